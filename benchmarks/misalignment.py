@@ -8,8 +8,8 @@ from pathlib import Path
 from masktof_cam.evaluation import protocol
 from masktof_cam.evaluation.metrics import score
 from masktof_cam.evaluation.scenes import find_scene_folders, load_scene
+from masktof_cam.formats.model_files import load_model
 from masktof_cam.optics.pose import Pose
-from masktof_cam.refine.model import load_model
 
 POSES = {
     "aligned": Pose(),

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from masktof_cam.refine.model import load_mask
+from masktof_cam.formats.model_files import load_mask
 from masktof_cam.registration.fit import fit_registration
 from tests.flat_fields import flat_field, random_pose, worst_corner_px
 

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from masktof_cam.cloud import frame_xy_mm
 
 from masktof_cam import Frame, Refiner, StreamInfo, open_source, pictures
-from masktof_cam.cloud import frame_xy_mm
 from masktof_cam.evaluation.metrics import flying_pixels
 from masktof_cam.formats.images import write_png
 

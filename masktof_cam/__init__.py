@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from masktof_cam.errors import MaskTofError, MaskTofWarning
 
 if TYPE_CHECKING:
-    from masktof_cam.cloud import write_ply
     from masktof_cam.frame import Frame, StreamInfo
     from masktof_cam.refine.refiner import Refiner
+    from masktof_cam.sinks.cloud import write_ply
     from masktof_cam.sources.base import Source
     from masktof_cam.sources.opener import open_source
 
@@ -33,7 +33,7 @@ _MODULE_OF = {
     "Source": "sources.base",
     "StreamInfo": "frame",
     "open_source": "sources.opener",
-    "write_ply": "cloud",
+    "write_ply": "sinks.cloud",
 }
 
 

@@ -46,3 +46,7 @@ def check_format_version(found: object, newest: int, file: object) -> None:
 
 def warn(message: str) -> None:
     warnings.warn(message, MaskTofWarning, stacklevel=3)
+
+
+def first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]

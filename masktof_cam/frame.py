@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
-from masktof_cam.geometry import Intrinsics, Rays
-
-if TYPE_CHECKING:
-    from masktof_cam.registration.record import Registration
+from masktof_cam.optics.lens import Intrinsics, Rays
+from masktof_cam.optics.registration import Registration
 
 MAX_SIDE_PX = 4096
 #: Anything farther is a wrong unit or an invalid marker, and would overflow half precision.

@@ -15,8 +15,8 @@ from typing import Callable, Iterable, Iterator, NamedTuple
 
 import numpy as np
 
-from masktof_cam.allocator import reuse_freed_memory
 from masktof_cam.frame import Frame
+from masktof_cam.refine.allocator import reuse_freed_memory
 from masktof_cam.sources.base import Source
 
 _RECORD_QUEUE = 32

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from masktof_cam.geometry import Intrinsics
-from masktof_cam.optics import tof
-from masktof_cam.optics.lightfield import warp_light_field
+from masktof_cam.optics.lens import Intrinsics
+from masktof_cam.simulation import tof
+from masktof_cam.simulation.lightfield import warp_light_field
 
 SMALL_LENS = Intrinsics(141.0, 141.0, 80.3, 58.9, (-0.2, 0.1, 0.0003, -0.0002, -0.04))
 HELIOS_LENS = Intrinsics(526.0, 526.0, 321.2, 243.1, (-0.225, 0.12, -0.0003, 0.0003, -0.06))

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from masktof_cam.cli.main import main
-from masktof_cam.cloud import frame_xy_mm
-from masktof_cam.refine.model import load_mask
+from masktof_cam.formats.model_files import load_mask
+from masktof_cam.sinks.cloud import frame_xy_mm
 from tests import scenes
 from tests.helpers import ROOT, clouds, read_all
-from tests.sources.test_ply_grid import save_like_arenaview
+from tests.sources.files.test_ply_grid import save_like_arenaview
 
 PAGES = sorted(
     str(path.relative_to(ROOT))

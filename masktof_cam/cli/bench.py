@@ -10,7 +10,7 @@ import click
 
 from masktof_cam.cli import options
 from masktof_cam.cli.tables import echo_table
-from masktof_cam.errors import UsageError
+from masktof_cam.errors import UsageError, import_extra
 
 
 @click.command()
@@ -55,8 +55,8 @@ def command(
     overwrite: bool,
 ) -> None:
     """Time every stage at 640 x 480, beside the paper's net and Open3D."""
-    from masktof_cam import benchmark
     from masktof_cam.cli.runs import ModelChoice
+    from masktof_cam.evaluation import benchmark
     from masktof_cam.formats.output import check_writable, write_json
 
     if json_path:
@@ -85,7 +85,13 @@ def command(
         ]
         report["live"] = live_seconds and benchmark.time_live(arguments, live_seconds, scratch)
         report["peers"] = (
-            benchmark.time_peers(samples[0], stream, refiner.provider, scratch, paper_model)
+            benchmark.time_peers(
+                samples[0],
+                stream,
+                refiner.provider,
+                scratch,
+                lambda: paper_model or _untrained_paper_net(scratch),
+            )
             if peers
             else {}
         )
@@ -98,6 +104,18 @@ def command(
     _print(report)
     if json_path:
         write_json(json_path, report, overwrite)
+
+
+def _untrained_paper_net(folder: Path) -> Path:
+    """Untrained weights take as long as trained ones."""
+    import_extra("torch", "train")
+    import_extra("onnx", "train")
+    from masktof_cam.training.export import export_onnx
+    from masktof_cam.training.paper_net import PaperNet
+
+    path = folder / "paper.onnx"
+    export_onnx(PaperNet(), path, architecture="paper", mask=None, made_by="bench", overwrite=True)
+    return path
 
 
 def _print(report: dict[str, Any]) -> None:

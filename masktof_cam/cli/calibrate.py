@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from masktof_cam.optics.mask import Mask
-    from masktof_cam.registration.record import Registration
+    from masktof_cam.optics.registration import Registration
     from masktof_cam.sources.base import Source
 
 _FRAMES = 16
@@ -59,12 +59,12 @@ def command(
 ) -> None:
     """Find the mask's pose on the sensor, from frames of a plain wall."""
     from masktof_cam.formats.images import write_png
+    from masktof_cam.formats.model_files import load_mask
     from masktof_cam.formats.output import check_writable, write_json
-    from masktof_cam.refine.model import load_mask
+    from masktof_cam.formats.registration_files import load_registration
     from masktof_cam.registration.alignment import Advice
     from masktof_cam.registration.fit import fit_registration
     from masktof_cam.registration.flat_field import check_exposure, mean_amplitude
-    from masktof_cam.registration.record import load_registration
     from masktof_cam.registration.report import fit_picture
     from masktof_cam.sources.opener import open_for_run
     from masktof_cam.sources.options import SourceOptions

@@ -13,14 +13,14 @@ from masktof_cam.cli import options
 from masktof_cam.cli.tables import echo_table
 
 if TYPE_CHECKING:
-    from masktof_cam.optics.lightfield import LightField
+    from masktof_cam.simulation.lightfield import LightField
 
 _PICTURE_RANGE_MM = 50
 
 
 def _scenes(paths: tuple[Path, ...]) -> Iterator[tuple[str, LightField]]:
     from masktof_cam.evaluation.scenes import find_scene_folders, load_scene
-    from masktof_cam.optics.sim_scenes import draw_scene
+    from masktof_cam.simulation.sim_scenes import draw_scene
 
     folders = list(dict.fromkeys(folder for path in paths for folder in find_scene_folders(path)))
     names = [folder.resolve().name for folder in folders]
@@ -60,12 +60,12 @@ def command(
     """Score models on SCENES folders, or on the simulator's scenes."""
     import cv2
 
-    from masktof_cam import pictures
     from masktof_cam.evaluation import protocol
     from masktof_cam.evaluation.metrics import score
+    from masktof_cam.formats import pictures
     from masktof_cam.formats.images import write_png
+    from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
     from masktof_cam.formats.output import check_writable, write_json
-    from masktof_cam.refine.model import SHIPPED_MODELS, load_model
 
     if json_path:
         check_writable(json_path, overwrite)

@@ -15,8 +15,8 @@ from masktof_cam.cli.signals import stop_on_signals
 from masktof_cam.errors import MaskTofError, UsageError
 
 if TYPE_CHECKING:
-    from masktof_cam.cloud import CloudOptions
     from masktof_cam.frame import Frame
+    from masktof_cam.sinks.cloud import CloudOptions
 
 
 class _FrameRange(click.ParamType):

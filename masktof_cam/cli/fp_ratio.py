@@ -59,7 +59,7 @@ def command(
     source_options: dict[str, Any],
 ) -> None:
     """Count the points between a flat target and a wall, as ratios to the first row."""
-    from masktof_cam import pictures
+    from masktof_cam.formats import pictures
     from masktof_cam.formats.images import write_png
     from masktof_cam.formats.output import check_writable, write_json
 
@@ -114,10 +114,10 @@ def _count(
 ) -> tuple[dict[str, Any], np.ndarray]:
     import numpy as np
 
-    from masktof_cam import pictures
     from masktof_cam.cli.runs import ModelChoice
-    from masktof_cam.cloud import frame_xy_mm
     from masktof_cam.evaluation.flat_target import TargetAndWall
+    from masktof_cam.formats import pictures
+    from masktof_cam.sinks.cloud import frame_xy_mm
 
     choice, planes, counts = ModelChoice(model, provider), None, []
     with choice.open(

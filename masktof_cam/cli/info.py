@@ -16,7 +16,7 @@ from masktof_cam.errors import UsageError
 
 
 def _describe_model(name: str) -> dict[str, Any]:
-    from masktof_cam.refine.model import load_model
+    from masktof_cam.formats.model_files import load_model
 
     model = load_model(name)
     mask = model.info.mask
@@ -74,7 +74,7 @@ def _describe_stream(path: Path, source_options: dict[str, Any]) -> dict[str, An
 @options.source_options
 def command(file: str, as_json: bool, source_options: dict[str, Any]) -> None:
     """Describe a recording, a depth file or a model."""
-    from masktof_cam.refine.model import SHIPPED_MODELS
+    from masktof_cam.formats.model_files import SHIPPED_MODELS
 
     if file in SHIPPED_MODELS or file.lower().endswith(".onnx"):
         if any(source_options.values()):

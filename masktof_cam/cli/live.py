@@ -12,7 +12,7 @@ from masktof_cam.cli import options
 from masktof_cam.cli.signals import stop_on_signals
 
 if TYPE_CHECKING:
-    from masktof_cam.cloud import CloudOptions
+    from masktof_cam.sinks.cloud import CloudOptions
 
 
 @click.command()
@@ -53,7 +53,7 @@ def command(
     from masktof_cam.errors import import_extra
     from masktof_cam.formats.recording import RecordingWriter
     from masktof_cam.pipeline import Pipeline, Stages
-    from masktof_cam.viewer.server import Viewer
+    from masktof_cam.sinks.viewer import Viewer
 
     if view:
         import_extra("viser", "viewer")

@@ -44,8 +44,8 @@ def export(
 ) -> None:
     """Write the mask for software or for a lithography shop."""
     from masktof_cam.formats import mask_files
+    from masktof_cam.formats.model_files import load_mask
     from masktof_cam.frame import check_image_size
-    from masktof_cam.refine.model import load_mask
 
     check_image_size(*size, "--size")
     chosen, suffix = load_mask(mask), output.suffix.lower()

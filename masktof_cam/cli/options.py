@@ -132,7 +132,7 @@ source_options = _grouped(
 
 
 def _cloud_options(**values: Any) -> Any:
-    from masktof_cam.cloud import CloudOptions
+    from masktof_cam.sinks.cloud import CloudOptions
 
     return CloudOptions(**values)
 

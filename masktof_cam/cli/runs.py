@@ -13,13 +13,13 @@ from typing import Any, Iterable, Iterator
 import click
 from tqdm import tqdm
 
-from masktof_cam.cloud import CloudOptions, make_vertices, save_vertices
 from masktof_cam.errors import MaskTofError, UsageError
+from masktof_cam.formats.model_files import Model, load_model
 from masktof_cam.formats.output import check_writable, make_folder
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.pipeline import Counters, Pipeline
-from masktof_cam.refine.model import Model, load_model
 from masktof_cam.refine.refiner import Refiner
+from masktof_cam.sinks.cloud import CloudOptions, make_vertices, save_vertices
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.opener import open_for_run
 from masktof_cam.sources.options import SourceOptions

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
-from masktof_cam.geometry import large_regions
+from masktof_cam.optics.lens import large_regions
 
 _ON_PLANE_MM = 10.0
 _MIN_GAP_MM = 50.0

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from masktof_cam.errors import import_extra
-from masktof_cam.geometry import Rays
+from masktof_cam.optics.lens import Rays
 
 _WINDOW = np.ones((3, 3), np.uint8)
 _JUMP_MM = 20.0

@@ -10,15 +10,15 @@ import numpy as np
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.evaluation import peer_filters
 from masktof_cam.evaluation.metrics import Scores
+from masktof_cam.formats.model_files import Model
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.geometry import Intrinsics
-from masktof_cam.optics import sim_scenes, tof
-from masktof_cam.optics.lightfield import LightField
+from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
-from masktof_cam.refine.model import Model
+from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.refiner import Refiner
-from masktof_cam.registration.record import Registration
+from masktof_cam.simulation import sim_scenes, tof
+from masktof_cam.simulation.lightfield import LightField
 
 RAW = "raw"
 _ALIGNED = Pose()

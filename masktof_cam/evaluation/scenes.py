@@ -12,9 +12,8 @@ import numpy as np
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.images import read_image
 from masktof_cam.formats.text import read_text
-from masktof_cam.optics.lightfield import (
-    CENTRE_VIEW,
-    VIEW_COUNT,
+from masktof_cam.optics.views import CENTRE_VIEW, VIEW_COUNT
+from masktof_cam.simulation.lightfield import (
     LightField,
     ViewWarper,
     fill_with_lowest,

@@ -12,7 +12,7 @@ import yaml
 
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.text import read_text
-from masktof_cam.geometry import Intrinsics
+from masktof_cam.optics.lens import Intrinsics
 
 _MATRIX_KEYS = ("cameramatrix", "k", "intrinsicmatrix", "intrinsics", "mtx", "m")
 _DISTORTION_KEYS = ("distortioncoefficients", "distcoeffs", "distortion", "dist", "d", "coeffs")

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from masktof_cam.errors import import_extra
+from masktof_cam.errors import MaskTofError, import_extra
+from masktof_cam.formats.arrays import read_npy
 from masktof_cam.formats.images import write_png
 from masktof_cam.formats.output import atomic_file, atomic_path
-from masktof_cam.optics.lightfield import VIEWS_PER_SIDE
-from masktof_cam.optics.mask import Mask
+from masktof_cam.optics.mask import MAX_TILE_PX, Mask
+from masktof_cam.optics.views import VIEWS_PER_SIDE
 
 _MARGIN_PX = 48
 _MASK_LAYER, _OUTLINE_LAYER, _NOTE_LAYER = 1, 2, 3
@@ -65,6 +66,14 @@ class Plate:
             f"smallest feature {self.cell_um:.3f} um. "
             f"Polarity: drawn (white) is {'CLEAR glass' if self.draws_clear else 'OPAQUE chrome'}."
         )
+
+
+def read_mask_npy(path: Path) -> Mask:
+    cells = read_npy(path, max_values=81 * MAX_TILE_PX**2)
+    try:
+        return Mask(np.array(cells))
+    except MaskTofError as error:
+        raise MaskTofError(f"{path}: {error}") from error
 
 
 def write_mask_npy(path: Path, mask: Mask, overwrite: bool) -> None:

@@ -22,8 +22,8 @@ from masktof_cam.formats.helios import MM_PER_COUNT
 from masktof_cam.formats.mcap_records import MessageScan
 from masktof_cam.formats.output import check_writable
 from masktof_cam.frame import Frame, StreamInfo, check_image_size
-from masktof_cam.geometry import Intrinsics, Rays
-from masktof_cam.registration.record import Registration
+from masktof_cam.optics.lens import Intrinsics, Rays
+from masktof_cam.optics.registration import Registration
 
 FORMAT_VERSION = 1
 STREAM, RAYS, FRAME = "/masktof/stream", "/masktof/rays", "/masktof/frame"

@@ -10,7 +10,7 @@ import struct
 
 import numpy as np
 
-from masktof_cam.geometry import Intrinsics
+from masktof_cam.optics.lens import Intrinsics
 
 FRAME_ID = "masktof_optical"
 IMAGE = "sensor_msgs/msg/Image"

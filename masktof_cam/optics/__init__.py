@@ -1,1 +1,1 @@
-"""Masks, time-of-flight image formation and procedural scenes. No torch."""
+"""Values and geometry: lenses, rays, masks, poses and registrations."""

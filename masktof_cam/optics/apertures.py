@@ -7,7 +7,7 @@ from typing import Any, Iterable
 import cv2
 import numpy as np
 
-from masktof_cam.optics.lightfield import VIEW_COUNT, VIEW_OFFSETS
+from masktof_cam.optics.views import VIEW_COUNT, VIEW_OFFSETS
 
 #: Rows that, times a pixel's 81 transmissions, give its throughput and its first and second
 #: moments.

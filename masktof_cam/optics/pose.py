@@ -10,7 +10,7 @@ from typing import Iterator
 import cv2
 import numpy as np
 
-from masktof_cam.optics.lightfield import VIEWS_PER_SIDE
+from masktof_cam.optics.views import VIEWS_PER_SIDE
 
 
 @dataclass(frozen=True)

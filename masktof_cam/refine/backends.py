@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from masktof_cam.formats.model_files import Model
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, aperture_moments, describe_apertures
+from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.features import SIZE_MULTIPLE_PX, Features, merge_blocks, pad, split_blocks
-from masktof_cam.refine.model import Model
 from masktof_cam.refine.runtime import Session
 from masktof_cam.refine.snapping import WIDE_SPAN_MM, snap_to_measured
-from masktof_cam.registration.record import Registration
 
 #: Rows of context beyond a band's own. A test bounds what the seam changes.
 _HALO_PX = 16

@@ -7,10 +7,10 @@ The nets work on 2 x 2 blocks: a full-size image is four half-size planes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
+
+from masktof_cam.formats.model_files import Neighbourhood
 
 #: The nets halve the image three times.
 SIZE_MULTIPLE_PX = 8
@@ -19,20 +19,6 @@ BEYOND_MM = 1e9
 #: Side, in blocks, of the window whose mean amplitude a pixel's is compared with.
 CONTRAST_WINDOW = 5
 DIRECTIONS = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
-
-
-@dataclass(frozen=True)
-class Neighbourhood:
-    """The nearby depths that a net may move a point to. Distances are in blocks."""
-
-    extreme_radii: tuple[int, ...]  # the nearest and the farthest depth within each radius
-    mean_radii: tuple[int, ...]
-    tap_distances: tuple[int, ...]  # the blocks this far away, in eight directions
-
-    @property
-    def candidate_count(self) -> int:
-        taps = len(DIRECTIONS) * len(self.tap_distances)
-        return 2 * len(self.extreme_radii) + len(self.mean_radii) + taps
 
 
 def pad(image: np.ndarray, multiple_px: int = SIZE_MULTIPLE_PX) -> np.ndarray:

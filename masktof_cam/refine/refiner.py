@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from masktof_cam.allocator import reuse_freed_memory
 from masktof_cam.errors import MaskTofError, warn
+from masktof_cam.formats.model_files import Model, load_model
 from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.refine.allocator import reuse_freed_memory
 from masktof_cam.refine.backends import ChoosingBackend, PaperBackend
-from masktof_cam.refine.model import Model, load_model
 from masktof_cam.refine.runtime import ProviderUnavailableError, providers_to_try
 
 

@@ -6,12 +6,12 @@ import ctypes
 import hashlib
 import os
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.errors import MaskTofError, UsageError, first_line, warn
+from masktof_cam.formats.model_files import LOG_FATAL_ONLY, import_onnxruntime
 
 #: Best first.
 PROVIDERS = {
@@ -20,36 +20,6 @@ PROVIDERS = {
     "cpu": "CPUExecutionProvider",
 }
 _TENSORRT_WORKSPACE_BYTES = 256 << 20
-_FATAL_ONLY = 4  # its own log would repeat, over several lines, each error that we report
-
-
-def import_onnxruntime() -> ModuleType:
-    try:
-        import onnxruntime
-    except ImportError as error:
-        raise MaskTofError(
-            f"onnxruntime did not import ({error}). Run: pip install onnxruntime. "
-            "On a Jetson, install the GPU wheel as docs/jetson.md describes."
-        ) from error
-    return onnxruntime
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
-
-
-def read_metadata(path: Path) -> dict[str, str]:
-    onnxruntime = import_onnxruntime()
-    options = onnxruntime.SessionOptions()
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    options.intra_op_num_threads, options.log_severity_level = 1, _FATAL_ONLY
-    try:
-        session = onnxruntime.InferenceSession(str(path), options, providers=[PROVIDERS["cpu"]])
-    except Exception as error:  # its errors share no base class
-        raise MaskTofError(
-            f"{path} does not load as an ONNX model: {_first_line(error)}"
-        ) from error
-    return dict(session.get_modelmeta().custom_metadata_map)
 
 
 def providers_to_try(wanted: str) -> list[str]:
@@ -99,7 +69,7 @@ class Session:
     ) -> None:
         onnxruntime = import_onnxruntime()
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = threads, _FATAL_ONLY
+        options.intra_op_num_threads, options.log_severity_level = threads, LOG_FATAL_ONLY
         # Idle workers would spin on the cores that capture and writing need.
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         for axis, size in sizes.items():
@@ -111,7 +81,7 @@ class Session:
         try:
             self._session = onnxruntime.InferenceSession(str(model), options, providers=chain)
         except Exception as error:
-            raise self._failure(_first_line(error)) from error
+            raise self._failure(first_line(error)) from error
         self._session.disable_fallback()
         active = self._session.get_providers()[0]
         if active != PROVIDERS[provider]:
@@ -136,7 +106,7 @@ class Session:
         try:
             self._outputs = self._session.run(None, {**inputs, **constants})
         except Exception as error:
-            raise self._failure(_first_line(error)) from error
+            raise self._failure(first_line(error)) from error
         self._outputs = [np.array(output) for output in self._outputs]
         for name, array in constants.items():
             self._binding.bind_cpu_input(name, array)
@@ -154,7 +124,7 @@ class Session:
             self._session.run_with_iobinding(self._binding)
         except Exception as error:
             raise MaskTofError(
-                f"The net failed on {self._provider}: {_first_line(error)}"
+                f"The net failed on {self._provider}: {first_line(error)}"
             ) from error
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from masktof_cam.optics.pose import Pose
+from masktof_cam.optics.registration import Registration
 from masktof_cam.registration.flat_field import pixel_centres
-from masktof_cam.registration.record import Registration
 
 #: From the table of flying pixels against misalignment in calibration/README.md.
 WELL_ALIGNED_PX = 2 / 9

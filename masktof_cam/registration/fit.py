@@ -8,9 +8,10 @@ import math
 import cv2
 import numpy as np
 
-from masktof_cam.geometry import large_regions
+from masktof_cam.optics.lens import large_regions
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
+from masktof_cam.optics.registration import Registration
 from masktof_cam.registration import search
 from masktof_cam.registration.flat_field import (
     FlatField,
@@ -20,7 +21,6 @@ from masktof_cam.registration.flat_field import (
     pixel_centres,
     window_px,
 )
-from masktof_cam.registration.record import Registration
 
 _SEED_REACH_PX = 48.0
 _POINTS_PER_ROW = 200

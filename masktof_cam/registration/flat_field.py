@@ -13,9 +13,9 @@ import numpy as np
 
 from masktof_cam.errors import MaskTofError
 from masktof_cam.frame import Frame
-from masktof_cam.optics.lightfield import VIEWS_PER_SIDE
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose, blur_tile, sample_tile
+from masktof_cam.optics.views import VIEWS_PER_SIDE
 
 _MAX_WINDOW_PX = 16
 _MIN_SIDE_PX = 48

@@ -5,10 +5,10 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from masktof_cam import pictures
+from masktof_cam.formats import pictures
+from masktof_cam.optics.registration import Registration
 from masktof_cam.registration.alignment import misalignment_px
 from masktof_cam.registration.flat_field import FlatField, Prediction
-from masktof_cam.registration.record import Registration
 
 _PANEL = (640, 480)
 _DETAIL_PX = (80, 60)

@@ -8,9 +8,9 @@ import math
 import cv2
 import numpy as np
 
-from masktof_cam.optics.lightfield import VIEWS_PER_SIDE
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
+from masktof_cam.optics.views import VIEWS_PER_SIDE
 from masktof_cam.registration.flat_field import FlatField, Prediction, pixel_centres
 
 SCALE_RANGE = (0.92, 1.08)

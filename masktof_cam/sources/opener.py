@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from masktof_cam.errors import CameraError, MaskTofError, UsageError, warn
+from masktof_cam.formats.model_files import load_mask
+from masktof_cam.formats.registration_files import load_registration
 from masktof_cam.frame import StreamInfo
 from masktof_cam.optics.mask import Mask
-from masktof_cam.refine.model import load_mask
-from masktof_cam.registration.record import Registration, load_registration
-from masktof_cam.sources import arena, flex, sim
+from masktof_cam.optics.registration import Registration
+from masktof_cam.sources import sim
 from masktof_cam.sources.base import Source
-from masktof_cam.sources.camera import CameraListing, CameraSource
-from masktof_cam.sources.files import FileSource
+from masktof_cam.sources.cameras import arena, flex
+from masktof_cam.sources.cameras.camera import CameraListing, CameraSource
+from masktof_cam.sources.files.source import FileSource
 from masktof_cam.sources.options import CAMERA_OPTIONS, FILE_OPTIONS, SourceOptions
 from masktof_cam.sources.replay import ReplaySource
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from masktof_cam.errors import UsageError
 from masktof_cam.formats.helios import MM_PER_COUNT
+from masktof_cam.formats.model_files import load_mask
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.optics import sim_scenes, tof
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
-from masktof_cam.optics.sim_scenes import HEIGHT, LENS, MOVING_WINDOW, WIDTH
-from masktof_cam.refine.model import load_mask
-from masktof_cam.registration.record import Registration
+from masktof_cam.optics.registration import Registration
+from masktof_cam.simulation import sim_scenes, tof
+from masktof_cam.simulation.sim_scenes import HEIGHT, LENS, MOVING_WINDOW, WIDTH
 from masktof_cam.sources.base import Source
 
 _LOOP_FRAMES = 2 * sim_scenes.POSITIONS - 2

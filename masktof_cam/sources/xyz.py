@@ -7,8 +7,8 @@ import numpy as np
 
 from masktof_cam.formats.helios import MM_PER_COUNT, XyzImage
 from masktof_cam.frame import Frame
-from masktof_cam.geometry import Intrinsics
-from masktof_cam.lens_fit import fit_to_pixels
+from masktof_cam.optics.lens import Intrinsics
+from masktof_cam.optics.lens_fit import fit_to_pixels
 
 _MIN_FIT_DEPTH_MM = 100.0
 

@@ -14,10 +14,11 @@ from torch.nn import functional
 
 from masktof_cam.errors import MaskTofError
 from masktof_cam.evaluation.scenes import find_scene_folders, load_scene
-from masktof_cam.optics import procedural, tof
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, MOMENT_BASIS, describe_apertures
-from masktof_cam.optics.lightfield import LightField
-from masktof_cam.optics.procedural import PATCH_PX, Shot
+from masktof_cam.simulation import layers as procedural
+from masktof_cam.simulation import tof
+from masktof_cam.simulation.layers import PATCH_PX, Shot
+from masktof_cam.simulation.lightfield import LightField
 from masktof_cam.training.learned_mask import mounted_apertures
 from masktof_cam.training.simulator import render
 

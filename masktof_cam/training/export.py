@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
+from masktof_cam.formats.model_files import METADATA_KEY, ModelInfo
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.optics.mask import Mask
-from masktof_cam.refine.model import METADATA_KEY, ModelInfo
 from masktof_cam.training.net import APERTURE_PLANES, ChoosingNet
 from masktof_cam.training.paper_net import PaperNet
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from masktof_cam.optics.lightfield import VIEW_COUNT, VIEWS_PER_SIDE
 from masktof_cam.optics.mask import Mask
+from masktof_cam.optics.views import VIEW_COUNT, VIEWS_PER_SIDE
 
 #: A flat field shows the tile only if throughput varies this much (mean deviation over mean) ...
 _MIN_THROUGHPUT_SPREAD = 0.18

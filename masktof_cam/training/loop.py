@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from masktof_cam.errors import MaskTofError
+from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.output import atomic_file
-from masktof_cam.optics.mask import Mask, pattern_mask
+from masktof_cam.optics.mask import Mask
 from masktof_cam.training.batches import Batch, ScenePool, make_batch
 from masktof_cam.training.checkpoints import load_weights
 from masktof_cam.training.features import net_inputs

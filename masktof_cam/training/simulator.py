@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.optics import tof
-from masktof_cam.optics.lightfield import VIEW_COUNT
-from masktof_cam.optics.procedural import Shot
+from masktof_cam.optics.views import VIEW_COUNT
+from masktof_cam.simulation import tof
+from masktof_cam.simulation.layers import Shot
 
 
 def _column(values: Sequence[float], device: torch.device) -> Tensor:

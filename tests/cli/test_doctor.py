@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from masktof_cam import doctor
+from masktof_cam.cli import checks as doctor
 
 
 def test_with_cameras_attached_it_runs_their_self_tests(run, attach_flex, attach_arena, tmp_path):

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
-from masktof_cam.refine.model import load_mask
+from masktof_cam.formats.model_files import load_mask
 from tests import scenes
 from tests.flat_fields import flat_field, worst_corner_px
 

@@ -7,9 +7,9 @@ import pytest
 from masktof_cam.evaluation import peer_filters, protocol
 from masktof_cam.evaluation.metrics import score
 from masktof_cam.evaluation.scenes import load_scene
-from masktof_cam.geometry import Intrinsics
+from masktof_cam.formats.model_files import load_model
+from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.pose import Pose
-from masktof_cam.refine.model import load_model
 from tests import scenes
 
 #: RMSE, MAE and flying % of the raw open aperture, from an independent implementation.

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from masktof_cam import MaskTofError
 from masktof_cam.formats.intrinsics import read_intrinsics
-from masktof_cam.geometry import Intrinsics
+from masktof_cam.optics.lens import Intrinsics
 from tests.helpers import ROOT
 
 LENS = Intrinsics(565.0, 566.0, 319.5, 239.5, (-0.2, 0.1, 1e-05))

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from masktof_cam.refine.model import load_mask
+from masktof_cam.formats.model_files import load_mask
 
 
 def glass_cell(cells, row, column):

@@ -79,7 +79,7 @@ def test_a_newer_format_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_stored_version_1_recording_opens_whole():
-    stream, frames = read_all(ROOT / "tests/formats/version-1.mcap")
+    stream, frames = read_all(ROOT / "tests/compatibility/version-1/small.mcap")
     assert stream.intrinsics == scenes.SMALL_LENS and stream.settings == {"gain": "low"}
     assert (
         stream.registration.pose.offset_px == (1.5, -2.0) and stream.registration.mask.tile_px == 2

@@ -4,9 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from masktof_cam import MaskTofError
-from masktof_cam.optics import procedural, tof
-from masktof_cam.optics.mask import Mask, pattern_mask
+from masktof_cam.formats.mask_patterns import pattern_mask
+from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
+from masktof_cam.simulation import layers as procedural
+from masktof_cam.simulation import tof
 from tests import scenes
 
 MASK = pattern_mask("bernoulli:0.4", 4, np.random.default_rng(0))

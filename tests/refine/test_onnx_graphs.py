@@ -5,8 +5,8 @@ import pytest
 
 from masktof_cam import Frame
 from masktof_cam.evaluation import protocol
-from masktof_cam.optics.sim_scenes import draw_scene
-from masktof_cam.refine.model import SHIPPED_MODELS, load_model
+from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
+from masktof_cam.simulation.sim_scenes import draw_scene
 
 pytestmark = [pytest.mark.extras, pytest.mark.parametrize("name", SHIPPED_MODELS)]
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from masktof_cam import Frame, MaskTofError, Refiner, StreamInfo
-from masktof_cam.cloud import frame_xy_mm
 from masktof_cam.evaluation import protocol
 from masktof_cam.evaluation.metrics import score
-from masktof_cam.optics.mask import pattern_mask
+from masktof_cam.formats.mask_patterns import pattern_mask
+from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model, models_folder
+from masktof_cam.optics.registration import Registration
 from masktof_cam.refine import backends
-from masktof_cam.refine.model import SHIPPED_MODELS, load_model, models_folder
-from masktof_cam.registration.record import Registration
+from masktof_cam.sinks.cloud import frame_xy_mm
 from tests import scenes
 
 

@@ -8,7 +8,7 @@ import onnxruntime
 import pytest
 
 from masktof_cam import Frame, MaskTofError, Refiner, StreamInfo
-from masktof_cam.refine.model import models_folder
+from masktof_cam.formats.model_files import models_folder
 from masktof_cam.refine.runtime import PROVIDERS, engine_cache_folder
 
 STREAM = StreamInfo("test", 32, 32)

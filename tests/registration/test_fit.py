@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from masktof_cam.optics.mask import Mask, pattern_mask
+from masktof_cam.formats.mask_patterns import pattern_mask
+from masktof_cam.formats.model_files import load_mask
+from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
-from masktof_cam.refine.model import load_mask
+from masktof_cam.optics.registration import Registration
 from masktof_cam.registration.alignment import Advice
 from masktof_cam.registration.fit import fit_registration
 from masktof_cam.registration.flat_field import RegistrationError
-from masktof_cam.registration.record import Registration
 from tests.flat_fields import flat_field, random_pose, worst_corner_px
 
 NEARLY_ALIGNED = {"offset_px": [3.2, 1.07], "rotation_deg": 0.0, "scale": 1.0, "mirrored": False}

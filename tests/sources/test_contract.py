@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from masktof_cam import Refiner, open_source
-from masktof_cam.cloud import frame_xy_mm
 from masktof_cam.errors import UsageError
+from masktof_cam.sinks.cloud import frame_xy_mm
 from tests.helpers import clouds, read_all
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from masktof_cam.errors import UsageError
 from masktof_cam.evaluation.metrics import score
-from masktof_cam.optics import sim_scenes, tof
+from masktof_cam.simulation import sim_scenes, tof
 from masktof_cam.sources import sim
 
 

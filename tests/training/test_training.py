@@ -6,10 +6,11 @@ from torch.nn import functional
 
 from masktof_cam import Frame
 from masktof_cam.evaluation import protocol
-from masktof_cam.optics import procedural, tof
+from masktof_cam.formats.mask_patterns import pattern_mask
+from masktof_cam.formats.model_files import load_model
 from masktof_cam.optics.apertures import MIN_THROUGHPUT
-from masktof_cam.optics.mask import pattern_mask
-from masktof_cam.refine.model import load_model
+from masktof_cam.simulation import layers as procedural
+from masktof_cam.simulation import tof
 from masktof_cam.training.batches import Batch, ScenePool, make_batch
 from masktof_cam.training.export import export_onnx
 from masktof_cam.training.features import net_inputs

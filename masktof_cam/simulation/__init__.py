@@ -1,0 +1,1 @@
+"""Scenes, lenses and image formation."""

@@ -1,0 +1,1 @@
+"""Where frames go: clouds, images, recordings, ROS and the viewer."""

@@ -1,0 +1,164 @@
+"""Frames to point clouds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from masktof_cam.errors import MaskTofError, UsageError, import_extra
+from masktof_cam.formats.output import atomic_file
+from masktof_cam.formats.ply import write_vertices
+from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.sinks.frame_colors import COLOR_MODES, frame_colors
+
+_MM_PER_UNIT = {"m": 1000.0, "mm": 1.0}
+_NORMAL_NEIGHBOURS = 20
+_RGBA = [(channel, "u1") for channel in ("red", "green", "blue", "alpha")]
+
+
+@dataclass(frozen=True)
+class CloudOptions:
+    units: str = "m"
+    organized: bool = False
+    min_depth_mm: float | None = None
+    max_depth_mm: float | None = None
+    min_confidence: float | None = None
+    color: str = "depth"
+    normals: bool = False
+    voxel_mm: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.units not in _MM_PER_UNIT or self.color not in COLOR_MODES:
+            raise UsageError(f"Units are m or mm, and colours one of {', '.join(COLOR_MODES)}.")
+        if self.max_depth_mm is not None and (self.min_depth_mm or 0) >= self.max_depth_mm:
+            raise UsageError("--min-depth-mm must be below --max-depth-mm.")
+        if self.organized and self.voxel_mm:
+            raise UsageError("--voxel-mm thins the points, so it cannot be --organized.")
+        if self.normals or self.voxel_mm:
+            import_extra("open3d", "open3d")
+
+
+def frame_xy_mm(frame: Frame, stream: StreamInfo) -> np.ndarray:
+    """2 x H x W. Measured x and y are kept, and follow a correction along their own ray."""
+    if frame.xy_mm is None:
+        if stream.rays is None:
+            raise MaskTofError(
+                f"The lens of {stream.source} is unknown. Pass --intrinsics FILE or fx,fy,cx,cy."
+            )
+        return stream.rays.xy_mm(frame.depth_mm)
+    if frame.correction_mm is None:
+        return frame.xy_mm.copy()
+    centre_z_mm = np.float32(0 if stream.rays is None else stream.rays.centre_z_mm)
+    measured_mm = np.maximum(frame.depth_mm - frame.correction_mm - centre_z_mm, 0.1)
+    return frame.xy_mm * (1 + frame.correction_mm / measured_mm)
+
+
+def kept_points(frame: Frame, options: CloudOptions) -> np.ndarray:
+    kept = frame.valid
+    if options.min_depth_mm:
+        kept &= frame.depth_mm >= options.min_depth_mm
+    if options.max_depth_mm:
+        kept &= frame.depth_mm <= options.max_depth_mm
+    if options.min_confidence:
+        if frame.confidence is None:
+            raise UsageError(
+                "--min-confidence needs a model that gives confidence: fast, quality or open."
+            )
+        kept &= frame.confidence >= options.min_confidence
+    return kept
+
+
+def make_vertices(frame: Frame, stream: StreamInfo, options: CloudOptions) -> np.ndarray:
+    """The frame's points as PLY stores them, in raster order."""
+    per_mm = np.float32(1 / _MM_PER_UNIT[options.units])
+    xy = frame_xy_mm(frame, stream)
+    xy *= per_mm
+    zeros = np.zeros(stream.shape, np.float32)
+    columns = {
+        "x": xy[0],
+        "y": xy[1],
+        "z": frame.depth_mm * per_mm,
+        "intensity": zeros if frame.amplitude is None else frame.amplitude,
+        f"scalar_correction_{options.units}": zeros
+        if frame.correction_mm is None
+        else frame.correction_mm * per_mm,
+    }
+    if frame.confidence is not None:
+        columns["confidence"] = frame.confidence
+    kept = kept_points(frame, options)
+    if options.organized:
+        for axis in "xyz":
+            columns[axis][~kept] = np.nan
+    # With alpha, colour is one more 32-bit word, and a single pass interleaves them all.
+    words = [np.ascontiguousarray(plane, np.float32).view(np.int32) for plane in columns.values()]
+    words.append(frame_colors(frame, options.color).view(np.int32)[..., 0])
+    rows = cv2.merge(words).view(f"V{4 * len(words)}").ravel()  # opaque rows copy fastest
+    rows = rows if options.organized else rows[kept.ravel()]
+    vertices = rows.view(np.dtype([(name, "<f4") for name in columns] + _RGBA))
+    if options.voxel_mm and len(vertices):
+        vertices = _thinned(vertices, options.voxel_mm * float(per_mm))
+    return _with_normals(vertices) if options.normals else vertices
+
+
+def _open3d_cloud(vertices: np.ndarray) -> Any:
+    open3d = import_extra("open3d", "open3d")
+    points = np.stack([vertices[axis] for axis in "xyz"], axis=1).astype(np.float64)
+    return open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
+
+
+def _thinned(vertices: np.ndarray, voxel: float) -> np.ndarray:
+    """One measured point per voxel: an average of two surfaces would be a new flying pixel."""
+    cloud = _open3d_cloud(vertices)
+    try:
+        _, _, members = cloud.voxel_down_sample_and_trace(
+            voxel, cloud.get_min_bound(), cloud.get_max_bound()
+        )
+    except RuntimeError as error:
+        raise UsageError("--voxel-mm is too small for this cloud.") from error
+    return vertices[np.sort([voxel_members[len(voxel_members) // 2] for voxel_members in members])]
+
+
+def _with_normals(vertices: np.ndarray) -> np.ndarray:
+    extended = np.zeros(
+        len(vertices), vertices.dtype.descr + [(f"n{axis}", "<f4") for axis in "xyz"]
+    )
+    for name in vertices.dtype.names or ():
+        extended[name] = vertices[name]
+    present = np.isfinite(vertices["z"])
+    if present.any():
+        cloud = _open3d_cloud(vertices[present])
+        cloud.estimate_normals(
+            import_extra("open3d", "open3d").geometry.KDTreeSearchParamKNN(_NORMAL_NEIGHBOURS)
+        )
+        cloud.orient_normals_towards_camera_location()
+        for axis, component in zip("xyz", np.asarray(cloud.normals).T):
+            extended[f"n{axis}"][present] = component
+    return extended
+
+
+def save_vertices(
+    path: Path, vertices: np.ndarray, stream: StreamInfo, options: CloudOptions, overwrite: bool
+) -> None:
+    comments = [f"units {options.units}", "frame optical: x right, y down, z forward"]
+    if options.organized:
+        comments += [f"width {stream.width}", f"height {stream.height}"]
+    with atomic_file(path, overwrite) as output:
+        write_vertices(output, vertices, comments)
+
+
+def write_ply(
+    path: str | Path, frame: Frame, stream: StreamInfo, *, overwrite: bool = False, **options: Any
+) -> int:
+    """Write a frame as a PLY file, which appears whole or not at all. Returns its point count.
+
+    The options are `export-ply`'s: units, organized, min_depth_mm, max_depth_mm, min_confidence,
+    color, normals and voxel_mm.
+    """
+    chosen = CloudOptions(**options)
+    vertices = make_vertices(frame, stream, chosen)
+    save_vertices(Path(path), vertices, stream, chosen, overwrite)
+    return len(vertices)

@@ -1,0 +1,1 @@
+"""The Lucid SDKs, and what their cameras share."""

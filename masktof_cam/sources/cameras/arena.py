@@ -1,0 +1,148 @@
+"""The GigE Helios and Helios2 cameras, through Lucid's arena_api."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import importlib
+from typing import Any, Iterator
+
+import numpy as np
+
+from masktof_cam.errors import CameraError, MaskTofError
+from masktof_cam.frame import check_image_size
+from masktof_cam.sources.cameras import arena_nodes
+from masktof_cam.sources.cameras.camera import CameraListing, Driver, Grab
+from masktof_cam.sources.options import SourceOptions
+
+_STREAM_BUFFERS = 12
+_HELIOS_MODELS = ("HL", "HT", "HELIOS")
+#: By pixel format number, as one old header gives a signed format the unsigned one's name.
+_CHANNELS_AND_SIGN = {
+    0x82400403: (4, False),
+    0x82400400: (4, True),
+    0x023000B9: (3, False),
+    0x82300401: (3, True),
+}
+
+
+@contextlib.contextmanager
+def _sdk_errors(doing: str, remedy: str = "") -> Iterator[None]:
+    """The SDK raises built-in types, down to a bare BaseException."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, GeneratorExit, MaskTofError):
+        raise
+    except BaseException as error:
+        reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise CameraError(f"arena_api failed {doing}: {reason}. {remedy}".strip()) from error
+
+
+def _system() -> Any:
+    with _sdk_errors(
+        "to import", "Install Lucid's Arena SDK and its arena_api wheel; see docs/cameras.md."
+    ):
+        return importlib.import_module("arena_api.system").system
+
+
+def _discover(system: Any) -> list[dict[str, Any]]:
+    with _sdk_errors("to find cameras"):
+        return list(system.device_infos)
+
+
+def _is_helios(found: dict[str, Any]) -> bool:
+    return str(found["model"]).upper().startswith(_HELIOS_MODELS)
+
+
+def list_cameras() -> list[CameraListing]:
+    return [
+        CameraListing(f"arena:{found['serial']}", found["model"], found["serial"], found["ip"])
+        for found in filter(_is_helios, _discover(_system()))
+    ]
+
+
+class ArenaDriver(Driver):
+    def __init__(self, serial: str, options: SourceOptions) -> None:
+        self.serial, self._options = serial, options
+        self._system = _system()
+        self._device: Any = None
+
+    def _find(self) -> dict[str, Any]:
+        everything = _discover(self._system)
+        matches = [
+            found
+            for found in everything
+            if (found["serial"] == self.serial if self.serial else _is_helios(found))
+        ]
+        if len(matches) == 1:
+            return matches[0]
+        seen = ", ".join(f"{found['model']} {found['serial']}" for found in everything) or "none"
+        if matches:
+            raise CameraError(
+                f"Several cameras answered ({seen}). Choose one with --source arena:SERIAL."
+            )
+        which = f"camera {self.serial}" if self.serial else "Helios"
+        raise CameraError(
+            f"No {which} answered (found: {seen}). Check its power, cable and subnet."
+        )
+
+    def connect(self) -> None:
+        found = self._find()
+        self.serial, self.name = found["serial"], f"arena:{found['serial']}"
+        with _sdk_errors(
+            "to open the camera", "Check its subnet, and close ArenaView if it is open."
+        ):
+            # The entry goes back unchanged: with any field altered, the SDK opens camera 0.
+            (self._device,) = self._system.create_device(found)
+            nodes, stream = (
+                arena_nodes.Nodes(m) for m in (self._device.nodemap, self._device.tl_stream_nodemap)
+            )
+            arena_nodes.configure(nodes, self._options)
+            self.coding = arena_nodes.read_coding(nodes)
+            self.intrinsics = arena_nodes.read_intrinsics(nodes)
+            self.settings = arena_nodes.read_settings(nodes)
+            self.settings.update(
+                scale_mm=list(self.coding.scale_mm), offset_mm=list(self.coding.offset_mm)
+            )
+            stream.write("StreamBufferHandlingMode", "OldestFirst")
+            stream.write("StreamAutoNegotiatePacketSize", True)
+            stream.write("StreamPacketResendEnable", True)
+            self._device.start_stream(_STREAM_BUFFERS)
+
+    def grab(self, timeout_s: float) -> Grab | None:
+        with _sdk_errors("to get a frame"):
+            try:
+                buffer = self._device.get_buffer(timeout=max(1, round(timeout_s * 1000)))
+            except TimeoutError:
+                is_connected = getattr(self._device, "is_connected", None)  # not in older SDKs
+                if is_connected is not None and not is_connected():
+                    raise CameraError("the link is down") from None
+                return None
+            try:
+                return self._copy(buffer)
+            finally:
+                self._device.requeue_buffer(buffer)
+
+    def _copy(self, buffer: Any) -> Grab | None:
+        if buffer.is_incomplete:
+            self.incomplete_frames += 1  # the next frame's id counts it as missed
+            return None
+        channels, is_signed = _CHANNELS_AND_SIGN.get(int(buffer.pixel_format), (0, None))
+        if is_signed != self.coding.is_signed:
+            raise CameraError(
+                f"it sends pixel format {int(buffer.pixel_format):#x}, not the one that was set"
+            )
+        check_image_size(buffer.width, buffer.height, "The camera's frame")
+        counts = np.empty((buffer.height, buffer.width, channels), np.uint16)
+        if buffer.padding_x or buffer.size_filled < counts.nbytes:
+            raise CameraError("its buffers are padded, or smaller than their image")
+        ctypes.memmove(counts.ctypes.data, buffer.pdata, counts.nbytes)
+        return Grab(counts, int(buffer.frame_id), int(buffer.timestamp_ns))
+
+    def disconnect(self) -> None:
+        device, self._device = self._device, None
+        if device is not None:
+            # With the cable out, either may fail; the other must still be tried.
+            for release in (device.stop_stream, lambda: self._system.destroy_device(device)):
+                with contextlib.suppress(CameraError), _sdk_errors("to close"):
+                    release()

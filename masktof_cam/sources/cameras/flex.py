@@ -1,0 +1,246 @@
+"""The Helios Flex, a MIPI module with a C library of its own."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import queue
+import signal
+import threading
+import time
+from typing import Any, NamedTuple, Sequence
+
+import numpy as np
+
+from masktof_cam.errors import CameraError, UsageError, warn
+from masktof_cam.formats.helios import PixelCoding
+from masktof_cam.frame import check_image_size
+from masktof_cam.sources.cameras import flex_library as af
+from masktof_cam.sources.cameras.camera import CameraListing, Driver, Grab
+from masktof_cam.sources.options import SourceOptions
+
+_ABCY16S = 2
+_UNBLOCK_WAIT_S = 1.0
+
+
+class _Parameter(NamedTuple):
+    owner: str  # "Device" or "Stream"
+    selector: int
+    code: int
+    meanings: Sequence[object] = ()  # of an enumeration's numbers
+
+
+_PARAMETERS = {
+    "range_mode": _Parameter("Device", 0, af.INT32, (1500, 6000)),
+    "exposure_us": _Parameter("Device", 2, af.INT32, (1000, 250)),
+    "gain": _Parameter("Device", 8, af.INT32, ("low", "high")),
+    "scan_mode": _Parameter("Stream", 0, af.INT32, ("processed", "raw")),
+    "confidence_filter": _Parameter("Stream", 1, af.BOOL),
+    "confidence_threshold": _Parameter("Stream", 2, af.UINT16),
+    "spatial_filter": _Parameter("Stream", 3, af.BOOL),
+    "accumulation": _Parameter("Stream", 4, af.UINT32),
+    "pixel_format": _Parameter("Stream", 5, af.INT32, ("Mono8", "Mono16", "ABCY16s")),
+    "amplitude_gain": _Parameter("Stream", 6, af.FLOAT64),
+}
+
+
+def _wanted_values(options: SourceOptions) -> dict[str, Any]:
+    """What to set, in order. Checked before the camera is touched."""
+    mode = str(options.range_mode or 1500).lower().replace("distance", "").replace("mm", "")
+    threshold = options.confidence_threshold
+    wanted: dict[str, Any] = {
+        "range_mode": int(mode) if mode.isdecimal() else mode,
+        "scan_mode": "processed",
+        "pixel_format": "ABCY16s",
+        "exposure_us": options.exposure_us,
+        "gain": options.gain,
+        "spatial_filter": options.camera_filters,
+        "accumulation": 1 if options.accumulation is None else options.accumulation,
+        "confidence_filter": None if threshold is None else threshold > 0,
+        "confidence_threshold": threshold or None,
+    }
+    wanted = {name: value for name, value in wanted.items() if value is not None}
+    for name, value in wanted.items():
+        flag, meanings = "--" + name.replace("_", "-"), _PARAMETERS[name].meanings
+        if meanings and value not in meanings:
+            raise UsageError(
+                f"The Helios Flex offers {flag} {' or '.join(map(str, meanings))}, not {value}."
+            )
+        if name in ("accumulation", "confidence_threshold") and not 1 <= value <= 65535:
+            raise UsageError(f"{flag} {value} is out of range for the Helios Flex.")
+    return wanted
+
+
+def list_cameras() -> list[CameraListing]:
+    library = af.FlexLibrary()
+    with contextlib.ExitStack() as held:
+        root = library.handle("AFInitLib")
+        held.callback(library.call, "AFCloseLib", root)
+        if not library.device_count(root):
+            return []
+        device = library.handle("AFDeviceOpenByIndex", root, 0)
+        held.callback(library.call, "AFDeviceClose", device)
+        serial = library.get("AFDevGetInfo", device, 0, af.UINT64)
+        return [
+            CameraListing(
+                "flex", library.get("AFDevGetInfo", device, 1, af.STRING), str(serial), "MIPI"
+            )
+        ]
+
+
+class _Reader(threading.Thread):
+    """Makes the buffer call, which has no timeout, where a stall holds up nothing else."""
+
+    def __init__(self, library: af.FlexLibrary, stream: ctypes.c_void_p) -> None:
+        super().__init__(name="flex-reader", daemon=True)
+        self._library, self._stream = library, stream
+        self.should_stop = threading.Event()
+        self.results: queue.Queue[Grab | Exception] = queue.Queue(2)
+
+    def run(self) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+        while not self.should_stop.is_set():
+            try:
+                result: Grab | Exception = self._read()
+            except Exception as error:  # raised again in the grabbing thread
+                if getattr(error, "status", 0) in (af.STATUS_TIMEOUT, af.STATUS_NO_DATA):
+                    time.sleep(0.002)
+                    continue
+                result = error
+            while not self.should_stop.is_set():
+                with contextlib.suppress(queue.Full):
+                    self.results.put(result, timeout=0.05)
+                    break
+            if isinstance(result, Exception):
+                return
+
+    def _read(self) -> Grab:
+        buffer = self._library.handle("AFStreamGetBuffer", self._stream)
+        try:
+            size_bytes, layout, width, height = (
+                self._library.get("AFBufferGetInfo", buffer, selector, af.SIZE)
+                for selector in (0, 2, 3, 4)
+            )
+            address = self._library.get("AFBufferGetInfo", buffer, 1, af.POINTER_TYPE)
+            check_image_size(width, height, "The Flex's frame")
+            counts = np.empty((height, width, 4), np.uint16)
+            if layout != _ABCY16S or size_bytes < counts.nbytes or not address:
+                raise CameraError(
+                    f"a buffer is not a whole ABCY16s frame (format {layout}, {size_bytes} bytes)"
+                )
+            ctypes.memmove(counts.ctypes.data, address, counts.nbytes)
+            return Grab(counts)
+        finally:
+            self._library.call("AFStreamReleaseBuffer", self._stream, buffer)
+
+
+class FlexDriver(Driver):
+    name = "flex"
+
+    def __init__(self, options: SourceOptions) -> None:
+        self._wanted = _wanted_values(options)
+        self._library = af.FlexLibrary()
+        self._handles: dict[str, ctypes.c_void_p] = {}
+        self._reader: _Reader | None = None
+        self._is_streaming = False
+
+    def connect(self) -> None:
+        library, handles = self._library, self._handles
+        if self._reader is not None:
+            raise CameraError("its library is still stuck in the last buffer call")
+        handles["Library"] = library.handle("AFInitLib")
+        if not library.device_count(handles["Library"]):
+            raise CameraError(
+                "No Helios Flex is attached. Check its ribbon cable and kernel driver."
+            )
+        device = handles["Device"] = library.handle("AFDeviceOpenByIndex", handles["Library"], 0)
+        mode, *others = self._wanted
+        self._set(mode)  # the library refuses a stream until it has a mode
+        stream = handles["Stream"] = library.handle("AFStreamOpen", device)
+        library.call("AFStreamStart", stream)
+        self._is_streaming = True
+        for name in others:
+            self._set(name)
+        self.serial = str(library.get("AFDevGetInfo", device, 0, af.UINT64))
+        unit, coordinates = (library.get("AFStreamGetInfo", stream, n, af.INT32) for n in (0, 1))
+        scale_mm = tuple(library.get("AFStreamGetInfo", stream, n, af.FLOAT64) for n in (2, 3, 4))
+        if unit or coordinates or not all(0.001 < scale < 100 for scale in scale_mm):
+            raise CameraError(
+                f"The Flex reports unit {unit}, coordinate system {coordinates} and "
+                f"scale {scale_mm}; "
+                "only Cartesian millimetres are supported."
+            )
+        self.coding = PixelCoding(True, scale_mm)
+        self.settings = {name: self._read_back(name) for name in _PARAMETERS}
+        self.settings.update(
+            model=library.get("AFDevGetInfo", device, 1, af.STRING), scale_mm=list(scale_mm)
+        )
+        for name, value in self._wanted.items():
+            if self.settings[name] not in (value, None):
+                warn(
+                    f"The Flex's {name} was set to {value}, but reads back as "
+                    f"{self.settings[name]}."
+                )
+        self._reader = _Reader(library, stream)
+        self._reader.start()
+
+    def _set(self, name: str) -> None:
+        owner, selector, code, meanings = _PARAMETERS[name]
+        value = self._wanted[name]
+        try:
+            number = meanings.index(value) if meanings else value
+            self._library.set(f"AF{owner}SetParam", self._handles[owner], selector, code, number)
+        except af.FlexError as error:
+            raise CameraError(f"Cannot set {name.replace('_', ' ')} to {value}. {error}") from error
+
+    def _read_back(self, name: str) -> object:
+        owner, selector, code, meanings = _PARAMETERS[name]
+        try:
+            value = self._library.get(f"AF{owner}GetParam", self._handles[owner], selector, code)
+        except af.FlexError:
+            return None
+        return meanings[value] if value in range(len(meanings)) else value
+
+    def grab(self, timeout_s: float) -> Grab | None:
+        assert self._reader is not None
+        try:
+            result = self._reader.results.get(timeout=timeout_s)
+        except queue.Empty:
+            return None
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    def _quietly(self, function: str, handle: ctypes.c_void_p | None) -> None:
+        if handle is not None:
+            with contextlib.suppress(af.FlexError):
+                self._library.call(function, handle)
+
+    def disconnect(self) -> None:
+        reader = self._reader
+        if reader is not None:
+            reader.should_stop.set()
+            reader.join(_UNBLOCK_WAIT_S / 4)
+        if self._is_streaming:
+            self._is_streaming = False
+            # Stopping should end a stalled buffer call, but might just as well wait for it.
+            stopper = threading.Thread(
+                target=self._quietly, args=("AFStreamStop", self._handles["Stream"]), daemon=True
+            )
+            stopper.start()
+            stopper.join(_UNBLOCK_WAIT_S if reader and reader.is_alive() else None)
+        if reader is not None:
+            reader.join(_UNBLOCK_WAIT_S)
+            if reader.is_alive():  # closing would free what that call is still using
+                warn(
+                    "The Flex is stuck in a buffer call; "
+                    "it will be released when this process ends."
+                )
+                return
+        self._reader = None
+        for owner, function in (
+            ("Stream", "AFStreamClose"),
+            ("Device", "AFDeviceClose"),
+            ("Library", "AFCloseLib"),
+        ):
+            self._quietly(function, self._handles.pop(owner, None))

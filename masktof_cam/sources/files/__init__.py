@@ -1,0 +1,1 @@
+"""Loose depth images and clouds."""
