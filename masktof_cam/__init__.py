@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from masktof_cam.frame import Frame, StreamInfo
     from masktof_cam.refine.refiner import Refiner
     from masktof_cam.sinks.cloud import write_ply
+    from masktof_cam.sinks.opener import export
     from masktof_cam.sources.base import Source
     from masktof_cam.sources.opener import open_source
 
@@ -22,6 +23,7 @@ __all__ = [
     "Refiner",
     "Source",
     "StreamInfo",
+    "export",
     "open_source",
     "write_ply",
 ]
@@ -32,6 +34,7 @@ _MODULE_OF = {
     "Refiner": "refine.refiner",
     "Source": "sources.base",
     "StreamInfo": "frame",
+    "export": "sinks.opener",
     "open_source": "sources.opener",
     "write_ply": "sinks.cloud",
 }

@@ -48,5 +48,5 @@ def warn(message: str) -> None:
     warnings.warn(message, MaskTofWarning, stacklevel=3)
 
 
-def first_line(error: Exception) -> str:
+def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0]

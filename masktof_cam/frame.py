@@ -12,8 +12,9 @@ from masktof_cam.optics.lens import Intrinsics, Rays
 from masktof_cam.optics.registration import Registration
 
 MAX_SIDE_PX = 4096
-#: Anything farther is a wrong unit or an invalid marker, and would overflow half precision.
+#: Anything farther is a wrong unit or an invalid marker.
 MAX_DEPTH_MM = 60_000.0
+OPTICAL_AXES = ("x", "y", "z")
 
 
 def check_image_size(width: int, height: int, origin: object) -> None:
@@ -30,15 +31,18 @@ class Frame:
     depth_mm: np.ndarray  # float32 z along the optical axis; 0 where there is no point
     amplitude: np.ndarray | None = None  # uint16 or float32, on any linear scale
     index: int = 0  # counts the frames that the source delivered
-    timestamp_ns: int = 0  # Unix time of arrival
+    timestamp_ns: int = 0  # Unix time of arrival, or the stamp of a ROS message
     missed_before: int = 0  # frames lost between the previous one and this
     camera_timestamp_ns: int | None = None  # on the camera's own clock
     #: Measured x and y, 2 x H x W; present only where the stream's rays do not reproduce them.
     xy_mm: np.ndarray | None = None
     name: str = ""  # the stem of the file that held it
     correction_mm: np.ndarray | None = None  # refined minus measured depth
-    confidence: np.ndarray | None = None  # the net's chance that a point is within 15 mm
+    confidence: np.ndarray | None = None  # the net's chance that a point is right
     truth_mm: np.ndarray | None = None  # from the simulator
+    color: np.ndarray | None = None  # H x W x 3 uint8 RGB, from a cloud that has its own
+    frame_id: str = ""  # the ROS frame that it came in
+    arrived_ns: int | None = None  # Unix time of arrival, where `timestamp_ns` is the sender's
 
     @property
     def valid(self) -> np.ndarray:
@@ -57,6 +61,8 @@ class StreamInfo:
     registration: Registration | None = None
     frame_count: int | None = None  # None if endless or unknown
     is_live: bool = False  # frames keep coming whether or not they are taken
+    #: What the source's own x, y and z are in the optical frame. Clouds are written in those.
+    axes: tuple[str, ...] = OPTICAL_AXES
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -23,6 +23,8 @@ _RECORD_QUEUE = 32
 _WRITE_QUEUE = 4
 #: Short keeps a view fresh; long rides out a hiccup when the frames go to files.
 _REFINE_QUEUE_FRESH, _REFINE_QUEUE_PATIENT = 2, 24
+#: Nearly every point moves a little, as noise is removed.
+MOVED_MM = 5.0
 _TICK_S = 0.1
 _LATENCY_BIN_S, _LATENCY_BINS = 1e-4, 50_000
 
@@ -33,17 +35,23 @@ class Counters:
 
     received: int = 0
     recorded: int = 0
-    finished: int = 0  # through refinement and, if there is a PLY sink, written
+    finished: int = 0  # through refinement, and written or else published
     #: By the stage that lost them: "camera" frames never arrived.
     dropped: dict[str, int] = field(
         default_factory=lambda: dict.fromkeys(("camera", "record", "refine", "write"), 0)
     )
     elapsed_s: float = 0.0
+    points_in: int = 0
+    points_recorded: int = 0
+    points_finished: int = 0  # counted only where there is no output to count them
+    points_moved: int = 0  # by over `MOVED_MM`
     _latencies: np.ndarray = field(default_factory=lambda: np.zeros(_LATENCY_BINS, np.int32))
 
     @property
-    def fps(self) -> float:
-        return (self.finished or self.recorded) / max(self.elapsed_s, 1e-9)
+    def fps(self) -> float | None:
+        """None until there is enough to go by."""
+        frames = self.finished or self.recorded
+        return frames / self.elapsed_s if frames > 1 and self.elapsed_s > 1e-3 else None
 
     def note_finished(self, latency_s: float) -> None:
         self._latencies[min(int(latency_s / _LATENCY_BIN_S), _LATENCY_BINS - 1)] += 1
@@ -59,7 +67,7 @@ class Counters:
         )
 
     def summary(self) -> str:
-        parts = [f"{self.fps:.1f} fps"]
+        parts = [] if self.fps is None else [f"{self.fps:.1f} fps"]
         if self.finished:
             parts.append(
                 f"latency p50 {self.latency_ms(50):.0f} ms, p99 {self.latency_ms(99):.0f} ms"
@@ -120,6 +128,8 @@ class Stages:
     refine: Callable[[Frame], Frame] | None = None
     write: Callable[[Frame], None] | None = None  # gets refined frames
     show: Callable[[Frame, Frame], None] | None = None  # gets both; must return at once
+    publish: Callable[[Frame], None] | None = None  # gets refined frames, the freshest first
+    watch: Callable[[Frame], None] | None = None  # gets raw frames; must return at once
 
 
 class Pipeline:
@@ -129,19 +139,28 @@ class Pipeline:
         stages: Stages,
         frames: Iterable[Frame] | None = None,
         lossless: bool = False,
+        counters: Counters | None = None,
     ) -> None:
-        """`frames` is a selection of the source's frames; by default, all of them."""
+        """`frames` is a selection of the source's frames; by default, all of them.
+
+        It adds to `counters`, if they are those of an earlier run.
+        """
         reuse_freed_memory()
         self._source, self._stages = source, stages
         self._frames = source if frames is None else frames
         self._waits = lossless or not source.info.is_live
-        is_patient = not self._waits and stages.write is not None and stages.show is None
+        is_patient = (
+            not self._waits and stages.write is not None and not (stages.show or stages.publish)
+        )
         self._to_record = _Queue(_WRITE_QUEUE if self._waits else _RECORD_QUEUE)
         self._to_refine = _Queue(_REFINE_QUEUE_PATIENT if is_patient else _REFINE_QUEUE_FRESH)
         self._to_write = _Queue(_WRITE_QUEUE)
         self._ending = threading.Event()
         self._failures: list[BaseException] = []
-        self.counters = Counters()
+        self._to_publish = _Queue(_REFINE_QUEUE_FRESH)
+        self.counters = counters or Counters()
+        if stages.publish is not None:
+            self.counters.dropped.setdefault("publish", 0)
 
     def run(
         self, stop: threading.Event | None = None, on_tick: Callable[[Counters], None] | None = None
@@ -153,14 +172,15 @@ class Pipeline:
         jobs = {
             self._acquire: (self._to_record, self._to_refine),
             self._record: (self._to_record,),
-            self._refine: (self._to_refine, self._to_write),
+            self._refine: (self._to_refine, self._to_write, self._to_publish),
+            self._publish: (self._to_publish,),
             self._write: (self._to_write,),
         }
         threads = [
             threading.Thread(target=self._guarded, args=job, name=job[0].__name__, daemon=True)
             for job in jobs.items()
         ]
-        started_s = time.perf_counter()
+        started_s = time.perf_counter() - self.counters.elapsed_s
         for thread in threads:
             thread.start()
         try:
@@ -175,6 +195,7 @@ class Pipeline:
         finally:
             self._end()
             threads[1].join()  # even after a second Ctrl-C, the recording gets its frames
+            self.counters.elapsed_s = time.perf_counter() - started_s
         if self._failures:
             raise self._failures[0]
         return self.counters
@@ -200,12 +221,15 @@ class Pipeline:
                 return
             # A live frame is stamped on arrival, so time spent waiting in the source counts too.
             age_s = (
-                max(0, time.time_ns() - frame.timestamp_ns) / 1e9
+                max(0, time.time_ns() - (frame.arrived_ns or frame.timestamp_ns)) / 1e9
                 if self._source.info.is_live
                 else 0
             )
             item = _Item(frame, time.perf_counter() - age_s)
             counters.received += 1
+            counters.points_in += int(np.count_nonzero(frame.valid))
+            if stages.watch is not None:
+                stages.watch(frame)
             counters.dropped["camera"] += frame.missed_before
             backlog = 0 if self._waits else len(self._to_record)
             if backlog >= self._to_record.capacity:
@@ -217,7 +241,7 @@ class Pipeline:
                 )
                 self._to_record.put(item._replace(frame=with_gap), wait=True)
                 unrecorded = 0
-            if stages.refine or stages.write or stages.show:
+            if stages.refine or stages.write or stages.show or stages.publish:
                 leave_room = backlog > self._to_record.capacity // 2
                 counters.dropped["refine"] += (
                     1 if leave_room else self._to_refine.put(item, self._waits)
@@ -228,6 +252,7 @@ class Pipeline:
             assert self._stages.record is not None
             self._stages.record(item.frame)
             self.counters.recorded += 1
+            self.counters.points_recorded += int(np.count_nonzero(item.frame.valid))
 
     def _refine(self) -> None:
         stages = self._stages
@@ -235,11 +260,19 @@ class Pipeline:
             refined = raw if stages.refine is None else stages.refine(raw)
             if stages.show is not None:
                 stages.show(raw, refined)
-            if stages.write is None:
+            if refined.correction_mm is not None:
+                moved = np.count_nonzero(np.abs(refined.correction_mm) > MOVED_MM)
+                self.counters.points_moved += int(moved)
+            if stages.publish is not None:
+                self.counters.dropped["publish"] += self._to_publish.put(
+                    _Item(refined, arrived_s), self._waits
+                )
+            if stages.write is None and stages.publish is None:
+                self.counters.points_finished += int(np.count_nonzero(refined.valid))
                 self.counters.note_finished(time.perf_counter() - arrived_s)
-            else:
-                # With no view to keep fresh, the longer queue before this stage takes the strain.
-                wait = self._waits or stages.show is None
+            elif stages.write is not None:
+                # With nothing to keep fresh, the longer queue before this stage takes the strain.
+                wait = self._waits or not (stages.show or stages.publish)
                 self.counters.dropped["write"] += self._to_write.put(
                     _Item(refined, arrived_s), wait
                 )
@@ -249,3 +282,10 @@ class Pipeline:
             assert self._stages.write is not None
             self._stages.write(frame)
             self.counters.note_finished(time.perf_counter() - arrived_s)
+
+    def _publish(self) -> None:
+        for frame, arrived_s in self._to_publish:
+            assert self._stages.publish is not None
+            self._stages.publish(frame)
+            if self._stages.write is None:
+                self.counters.note_finished(time.perf_counter() - arrived_s)

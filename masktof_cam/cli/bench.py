@@ -13,7 +13,7 @@ from masktof_cam.cli.tables import echo_table
 from masktof_cam.errors import UsageError, import_extra
 
 
-@click.command()
+@options.command("bench --no-peers --json bench.json")
 @click.option("--model", default="fast", help="fast, quality, open or an ONNX file.")
 @options.provider
 @click.option(

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _FRAMES = 16
 
 
-@click.command()
+@options.command("calibrate -o rig.json", options.FILES, options.ROS, options.REPAIRS)
 @options.source
 @options.output_file(
     "The registration, FILE.json. Its picture goes beside it, as FILE.png.", required=False
@@ -66,6 +66,7 @@ def command(
     from masktof_cam.registration.fit import fit_registration
     from masktof_cam.registration.flat_field import check_exposure, mean_amplitude
     from masktof_cam.registration.report import fit_picture
+    from masktof_cam.registration.rig_warnings import warn_if_misaligned
     from masktof_cam.sources.opener import open_for_run
     from masktof_cam.sources.options import SourceOptions
 
@@ -95,6 +96,7 @@ def command(
         f"the fit explains {found.fit['explained_variance']:.0%} of the contrast."
     )
     click.echo(f"To align: {Advice.of(found, stream.shape, pixel_pitch_um)}")
+    warn_if_misaligned(found, stream.shape, pixel_pitch_um)
     if (outside := found.outside_mask(stream.shape)) is not None:
         warn(f"{outside.mean():.1%} of the sensor lies outside the mask, and will not be refined.")
     if stored:
@@ -117,7 +119,9 @@ def _reference_gain(
 
     is_recording = reference.lower().endswith(".mcap")
     shared = {
-        key: source_options[key] for key in FILE_OPTIONS if key != "amplitude" and not is_recording
+        key: source_options[key]
+        for key in (*FILE_OPTIONS, "unmirror")
+        if key != "amplitude" and not is_recording
     }
     with open_source(Path(reference), **shared) as opened:
         bare = mean_amplitude(itertools.islice(opened, _FRAMES))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import click
 
+from masktof_cam.cli import options
 from masktof_cam.cli.tables import echo_table
 
 
-@click.command()
+@options.command("devices")
 def command() -> None:
     """List the attached cameras."""
     from masktof_cam.sources.opener import find_cameras

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import click
 
+from masktof_cam.cli import options
 from masktof_cam.cli.tables import printable
 from masktof_cam.errors import MaskTofError
 
 
-@click.command()
+@options.command("doctor")
 @click.option(
     "--folder",
     type=click.Path(exists=True, file_okay=False, path_type=Path),

@@ -30,7 +30,7 @@ def _scenes(paths: tuple[Path, ...]) -> Iterator[tuple[str, LightField]]:
         yield f"sim-{name}", draw_scene(name).light_field()
 
 
-@click.command()
+@options.command("evaluate --model open --pictures errors")
 @click.argument("scenes", nargs=-1, type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option(
     "--model", "names", multiple=True, help="Repeat for several.  [default: the three shipped]"

@@ -26,7 +26,13 @@ def _rows(captures: tuple[str, ...], models: tuple[str, ...]) -> list[tuple[str,
     return list(itertools.product(captures, models))
 
 
-@click.command()
+@options.command(
+    "fp-ratio open.mcap masked.mcap -o side-view.png",
+    options.CAMERAS,
+    options.FILES,
+    options.ROS,
+    options.REPAIRS,
+)
 @click.argument("captures", metavar="CAPTURE...", nargs=-1, required=True)
 @click.option(
     "--model",

@@ -31,6 +31,7 @@ def _describe_model(name: str) -> dict[str, Any]:
             "tile_px": mask.tile_px,
             "open": round(float(mask.cells.mean()), 3),
         },
+        "format_version": model.info.format_version,
         "made_by": model.info.made_by,
     }
 
@@ -49,7 +50,7 @@ def _describe_stream(path: Path, source_options: dict[str, Any]) -> dict[str, An
         "size": f"{stream.width}x{stream.height}",
         "frames": count,
     }
-    if path.suffix.lower() == ".mcap":
+    if path.suffix.lower() in (".mcap", ".bag", ".db3") or "topic" in stream.settings:
         started = datetime.datetime.fromtimestamp(first_ns / 1e9, datetime.timezone.utc)
         described.update(
             missed_frames=missed,
@@ -68,12 +69,12 @@ def _describe_stream(path: Path, source_options: dict[str, Any]) -> dict[str, An
     }
 
 
-@click.command()
+@options.command("info desk.mcap", options.CAMERAS, options.REPAIRS)
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @options.source_options
 def command(file: str, as_json: bool, source_options: dict[str, Any]) -> None:
-    """Describe a recording, a depth file or a model."""
+    """Describe a recording, a bag, a depth file or a model."""
     from masktof_cam.formats.model_files import SHIPPED_MODELS
 
     if file in SHIPPED_MODELS or file.lower().endswith(".onnx"):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import importlib
 import os
 import sys
@@ -11,11 +13,14 @@ from typing import Any
 import click
 
 from masktof_cam import __version__
+from masktof_cam.cli.signals import abort_on_signals
+from masktof_cam.cli.tables import printable
 from masktof_cam.errors import MaskTofError, MaskTofWarning, UsageError
 
 _COMMANDS = (
     "capture",
     "live",
+    "export",
     "export-ply",
     "info",
     "recover",
@@ -31,10 +36,14 @@ _COMMANDS = (
 )
 
 
-def _show_warning(message: Warning | str, *_details: Any, **_more: Any) -> None:
+def _show_warning(shown: set[str], message: Warning | str, *_details: Any, **_more: Any) -> None:
+    """A thousand inputs with the same fault get one line."""
     from tqdm import tqdm
 
-    tqdm.write(f"Warning: {message}", sys.stderr)
+    if str(message) not in shown:
+        shown.add(str(message))
+        with contextlib.suppress(OSError):  # the terminal may have closed
+            tqdm.write(f"Warning: {printable(message)}", sys.stderr)
 
 
 class _WrongUsage(click.ClickException):
@@ -55,18 +64,18 @@ class _Commands(click.Group):
         os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
         os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), abort_on_signals():
                 warnings.simplefilter("always", MaskTofWarning)
-                warnings.showwarning = _show_warning
+                warnings.showwarning = functools.partial(_show_warning, set())
                 return super().invoke(ctx)
         except MaskTofError as error:
             kind = _WrongUsage if isinstance(error, UsageError) else click.ClickException
-            raise kind(str(error)) from error
+            raise kind(printable(error)) from error
         except BrokenPipeError:
             raise
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
-            raise click.ClickException(f"{where}{error.strerror or error}") from error
+            raise click.ClickException(printable(f"{where}{error.strerror or error}")) from error
         except MemoryError as error:
             raise click.ClickException(
                 "Out of memory. Close other programs, or use less data."
@@ -74,7 +83,9 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+    cls=_Commands,
+    epilog="Example: masktof-cam export-ply arenaview.ply -o clouds",
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="masktof-cam")
 def main() -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from masktof_cam.cli import options
+from masktof_cam.cli.help import Command
 from masktof_cam.errors import UsageError
 
 
@@ -15,7 +16,7 @@ def command() -> None:
     """Work with the aperture mask."""
 
 
-@command.command()
+@command.command(cls=Command, example="mask export -o mask.gds")
 @options.output_file("FILE.npy for the tile; FILE.png or FILE.gds for the whole plate.")
 @options.mask
 @click.option("--size", type=options.Size(), default="640x480", help="The sensor, in pixels.")

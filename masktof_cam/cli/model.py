@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from masktof_cam.cli import options
+from masktof_cam.cli.help import Command
 from masktof_cam.errors import import_extra
 
 
@@ -15,7 +16,7 @@ def command() -> None:
     """Work with model files."""
 
 
-@command.command("import")
+@command.command("import", cls=Command, example="model import net_latest.pt -o paper.onnx")
 @click.argument("checkpoint", type=options.EXISTING_FILE)
 @options.output_file("The ONNX model. Its mask goes beside it, as NAME.mask.npy.")
 @options.overwrite

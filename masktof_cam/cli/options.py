@@ -5,12 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import platform
 from pathlib import Path
 from typing import Any, Callable
 
 import click
 
-from masktof_cam.sources.options import SourceOptions
+from masktof_cam.cli.help import Command, GroupedOption
+from masktof_cam.sources.options import RAW_FORMATS, SourceOptions
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -42,21 +44,54 @@ class Size(click.ParamType):
 
 POSITIVE = Number(min=0, min_open=True)
 
+CAMERAS, FILES, ROS, REPAIRS = "Cameras", "Loose files", "Bags and ROS topics", "Input"
+REFINING, POINTS, RECORDING = "Refinement", "Points", "Recording"
+
+
+def command(example: str, *apart: str, **settings: Any) -> Any:
+    return click.command(cls=Command, example=example, apart=apart, **settings)
+
+
+def in_group(group: str, *names: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=GroupedOption, group=group, **settings)
+
+
 overwrite = click.option("--overwrite", is_flag=True, help="Replace output that already exists.")
 source = click.option(
     "--source",
-    help="flex, arena[:SERIAL], sim[:OPTIONS] or a path.  [default: the attached camera]",
+    help=(
+        "flex, arena[:SERIAL], sim[:OPTIONS], ros:TOPIC or a path.  [default: the attached camera]"
+    ),
 )
-model = click.option(
-    "--model",
-    help="fast or quality (with the mask), open (without), none, or an ONNX file.  "
-    "[default: fast if a mask is registered, else open]",
+
+
+def model(plain_default: str) -> Decorator:
+    return in_group(
+        REFINING,
+        "--model",
+        help="fast or quality (with the mask), open-fast or open (without), none, or an ONNX "
+        f"file.  [default: fast if a mask is registered, else {plain_default}]",
+    )
+
+
+calibration = in_group(
+    REFINING,
+    "--calibration",
+    help="A registration file, aligned, or none to ignore a recording's own.",
 )
-calibration = click.option(
-    "--calibration", help="A registration file, aligned, or none to ignore a recording's own."
+provider = in_group(
+    REFINING, "--provider", type=click.Choice(["auto", "tensorrt", "cuda", "cpu"]), default="auto"
 )
-provider = click.option(
-    "--provider", type=click.Choice(["auto", "tensorrt", "cuda", "cpu"]), default="auto"
+temporal = in_group(
+    REFINING, "--temporal", is_flag=True, help="Steady what is still with earlier frames."
+)
+json_summary = click.option(
+    "--json",
+    "json_path",
+    is_flag=False,
+    flag_value="-",
+    metavar="[FILE.json]",
+    help="Print the closing figures as JSON, or write them to a file.",
 )
 frames = click.option("--frames", type=click.IntRange(min=1), help="Stop after this many frames.")
 seconds = click.option("--seconds", type=POSITIVE, help="Stop after this much of the stream.")
@@ -96,36 +131,55 @@ def _grouped(
 
 source_options = _grouped(
     "source_options",
-    dict,
+    lambda invalid_mm, **others: {**others, "invalid_mm": invalid_mm or SourceOptions.invalid_mm},
     [field.name for field in dataclasses.fields(SourceOptions)],
     [
-        click.option(
-            "--range-mode", help="Camera: a range in mm such as 1500, or a mode's full name."
+        in_group(
+            CAMERAS, "--range-mode", help="A range in mm such as 1500, or a mode's full name."
         ),
-        click.option("--exposure-us", type=POSITIVE, help="Camera: exposure time."),
-        click.option("--gain", type=click.Choice(["low", "high"]), help="Camera: conversion gain."),
-        click.option(
-            "--accumulation", type=int, help="Camera: frames that it averages.  [default: 1]"
+        in_group(CAMERAS, "--exposure-us", type=POSITIVE, help="Exposure time."),
+        in_group(CAMERAS, "--gain", type=click.Choice(["low", "high"]), help="Conversion gain."),
+        in_group(
+            CAMERAS, "--accumulation", type=int, help="Frames that it averages.  [default: 1]"
         ),
-        click.option("--confidence-threshold", type=int, help="Camera: 0 turns the threshold off."),
-        click.option(
-            "--camera-filters", is_flag=True, help="Camera: turn its own depth filters on."
+        in_group(CAMERAS, "--hdr", help="An HDR mode's name, on a Helios2+.  [default: off]"),
+        in_group(CAMERAS, "--confidence-threshold", type=int, help="0 turns the threshold off."),
+        in_group(CAMERAS, "--camera-filters", is_flag=True, help="Turn its own depth filters on."),
+        in_group(
+            CAMERAS, "--timeout-s", type=POSITIVE, help="The wait for a frame, or for a ROS topic."
         ),
-        click.option(
-            "--timeout-s", type=POSITIVE, help="Camera: the wait for a frame before a retry."
+        in_group(
+            CAMERAS,
+            "--reconnect-s",
+            type=Number(min=0),
+            help="How long to try to reconnect a lost camera.  [default: 120]",
         ),
-        click.option(
-            "--intrinsics", help="Files: a YAML or JSON file, or fx,fy,cx,cy[,k1,k2,p1,p2,k3]."
+        in_group(FILES, "--intrinsics", help="A lens file, or fx,fy,cx,cy[,k1,k2,p1,p2,k3]."),
+        in_group(FILES, "--depth-units", help="m, mm, or the millimetres in one count."),
+        in_group(
+            FILES,
+            "--amplitude",
+            type=click.Path(exists=True),
+            help="The amplitude image, or their folder.",
         ),
-        click.option("--depth-units", help="Files: m, mm, or the millimetres in one count."),
-        click.option(
-            "--amplitude", type=click.Path(exists=True), help="Files: the amplitude image."
+        in_group(
+            FILES, "--size", type=Size(), help="The image size, for raw buffers and PLY files."
         ),
-        click.option("--size", type=Size(), help="Raw buffers: the image size."),
-        click.option(
-            "--raw-format",
-            type=click.Choice(["abcy16", "abcy16s", "uint16"]),
-            help="Raw buffers: the layout.",
+        in_group(
+            FILES, "--raw-format", type=click.Choice(RAW_FORMATS), help="A raw buffer's layout."
+        ),
+        in_group(ROS, "--topic", help="The depth image or cloud, where a bag has several."),
+        in_group(ROS, "--amplitude-topic", help="Its amplitude, if that is not found by name."),
+        in_group(REPAIRS, "--radial", is_flag=True, help="Depth is distance along the ray, not z."),
+        in_group(
+            REPAIRS, "--unmirror", is_flag=True, help="The images are mirrored left to right."
+        ),
+        in_group(
+            REPAIRS,
+            "--invalid-mm",
+            multiple=True,
+            metavar="DEPTH|LOW:HIGH",
+            help="Treat these depths as holes, before refinement: 3400, 3000: or :150. Repeatable.",
         ),
     ],
 )
@@ -149,25 +203,66 @@ cloud_options = _grouped(
         "color",
         "normals",
         "voxel_mm",
+        "xyz_only",
     ],
     [
-        click.option(
-            "--units", type=click.Choice(["m", "mm"]), default="m", help="Of the PLY files."
+        in_group(
+            POINTS,
+            "--units",
+            type=click.Choice(["m", "mm"]),
+            default="m",
+            help="Of PLY and PCD files.",
         ),
-        click.option(
-            "--organized", is_flag=True, help="Keep all H x W points; invalid ones are NaN."
+        in_group(
+            POINTS, "--organized", is_flag=True, help="Keep all H x W points; invalid ones are NaN."
         ),
-        click.option("--min-depth-mm", type=Number(min=0), help="Leave out nearer points."),
-        click.option("--max-depth-mm", type=POSITIVE, help="Leave out farther points."),
-        click.option(
-            "--min-confidence", type=Number(0, 1), help="Leave out points that the net doubts."
+        in_group(
+            POINTS, "--xyz-only", is_flag=True, help="Write x, y and z alone, in 12 bytes a point."
         ),
-        click.option(
+        in_group(POINTS, "--min-depth-mm", type=Number(min=0), help="Leave out nearer points."),
+        in_group(POINTS, "--max-depth-mm", type=POSITIVE, help="Leave out farther points."),
+        in_group(
+            POINTS,
+            "--min-confidence",
+            type=Number(0, 1),
+            help="Leave out points that the net doubts.",
+        ),
+        in_group(
+            POINTS,
             "--color",
-            type=click.Choice(["depth", "amplitude", "correction", "confidence"]),
+            type=click.Choice(["depth", "amplitude", "correction", "confidence", "source"]),
             default="depth",
+            help="source keeps a cloud's own colours.",
         ),
-        click.option("--normals", is_flag=True, help="Estimate normals (open3d extra)."),
-        click.option("--voxel-mm", type=POSITIVE, help="Keep one point per cube (open3d extra)."),
+        in_group(POINTS, "--normals", is_flag=True, help="Estimate normals (open3d extra)."),
+        in_group(
+            POINTS, "--voxel-mm", type=POSITIVE, help="Keep one point per cube (open3d extra)."
+        ),
+    ],
+)
+
+
+def _recording_options(compression: str | None, **values: Any) -> Any:
+    from masktof_cam.sinks.recorder import RecordingOptions
+
+    is_jetson = "tegra" in platform.release()
+    return RecordingOptions(compression or ("none" if is_jetson else "zstd"), **values)
+
+
+recording_options = _grouped(
+    "recording_options",
+    _recording_options,
+    ["compression", "split_mb", "split_seconds"],
+    [
+        in_group(
+            RECORDING,
+            "--compression",
+            type=click.Choice(["zstd", "lz4", "none"]),
+            help="Lossless.  [default: zstd; on a Jetson, none]",
+        ),
+        in_group(RECORDING, "--split-mb", type=POSITIVE, help="Start a new part after this size."),
+        in_group(
+            RECORDING, "--split-seconds", type=POSITIVE, help="Start a new part after this time."
+        ),
     ],
 )

@@ -8,28 +8,39 @@ from pathlib import Path
 import click
 
 from masktof_cam.cli import options
+from masktof_cam.cli.tables import printable
+from masktof_cam.errors import MaskTofError, UsageError
 
 
-@click.command()
-@click.argument("recording", type=options.EXISTING_FILE)
+@options.command("recover desk.mcap -o indexed.mcap")
+@click.argument("recording", type=options.FILE)
 @options.output_file("The copy.  [default: NAME.recovered.mcap]", required=False)
 @options.overwrite
 def command(recording: Path, output: Path | None, overwrite: bool) -> None:
-    """Copy the complete frames of a damaged recording into an indexed one."""
+    """Copy the intact frames of a damaged recording into an indexed one."""
     from tqdm import tqdm
 
     from masktof_cam.cli.runs import check_recording_path
     from masktof_cam.formats.output import atomic_path
-    from masktof_cam.formats.recording import RecordingWriter, read_frames, read_stream_info
+    from masktof_cam.formats.recording import parts_of
+    from masktof_cam.sinks.recorder import RecordingOptions, RecordingWriter
+    from masktof_cam.sources.replay import ReplaySource
 
+    if not recording.exists() and not parts_of(recording):
+        raise UsageError(f"{recording} does not exist.")
     output = output or recording.with_suffix(".recovered.mcap")
     check_recording_path(output, str(recording), overwrite)
-    stream = read_stream_info(recording)
+    source = ReplaySource(recording)
     with atomic_path(output, overwrite) as partial, contextlib.closing(
-        RecordingWriter(partial, stream)
+        RecordingWriter(partial, source.info, options=RecordingOptions("zstd"))
     ) as writer:
-        for frame in tqdm(
-            read_frames(recording, stream), total=stream.frame_count, unit=" frames", disable=None
-        ):
+        for frame in tqdm(source, total=source.info.frame_count, unit=" frames", disable=None):
             writer.write(frame)
-    click.echo(f"Recovered {writer.frames_written} frames to {output}")
+        if not writer.frames_written:
+            raise MaskTofError(f"{recording} holds no intact frame.")
+    click.echo(
+        printable(
+            f"Recovered {writer.frames_written} frames to {output}; "
+            f"skipped {source.skipped} damaged."
+        )
+    )

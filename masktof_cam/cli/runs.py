@@ -1,11 +1,9 @@
-"""What capture, live and export-ply share: opening, selecting frames, sinks and progress."""
+"""What capture, live and export share: opening, checking, selecting frames, and progress."""
 
 from __future__ import annotations
 
-import dataclasses
+import contextlib
 import itertools
-import re
-import sys
 import threading
 from pathlib import Path
 from typing import Any, Iterable, Iterator
@@ -13,13 +11,14 @@ from typing import Any, Iterable, Iterator
 import click
 from tqdm import tqdm
 
-from masktof_cam.errors import MaskTofError, UsageError
-from masktof_cam.formats.model_files import Model, load_model
-from masktof_cam.formats.output import check_writable, make_folder
+from masktof_cam.errors import UsageError
+from masktof_cam.formats.model_files import Model, load_mask, load_model
+from masktof_cam.formats.recording import parts_of, whole_of
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.pipeline import Counters, Pipeline
 from masktof_cam.refine.refiner import Refiner
-from masktof_cam.sinks.cloud import CloudOptions, make_vertices, save_vertices
+from masktof_cam.registration.rig_warnings import DriftWatch, warn_if_misaligned
+from masktof_cam.sinks import recorder
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.opener import open_for_run
 from masktof_cam.sources.options import SourceOptions
@@ -28,10 +27,21 @@ from masktof_cam.sources.options import SourceOptions
 class ModelChoice:
     """The --model option. A model is loaded at once, so a bad name fails before a camera opens."""
 
-    def __init__(self, name: str | None, provider: str) -> None:
-        self._is_off, self._provider = name == "none", provider
+    def __init__(
+        self,
+        name: str | None,
+        provider: str = "auto",
+        temporal: bool = False,
+        plain_default: str = "open",
+    ) -> None:
+        self._is_off, self._provider, self._temporal = name == "none", provider, temporal
+        if temporal and self._is_off:
+            raise UsageError("--temporal is part of refinement, so it needs a model.")
         self._model: Model | None = None if name in (None, "none") else load_model(name or "")
         self.mask = self._model.info.mask if self._model else None
+        self._plain_default = plain_default
+        self._last: tuple[object, Refiner] | None = None
+        self._announced: set[str] = set()
 
     def open(
         self, spec: str | None, options: dict[str, Any], calibration: str | None, paced: bool
@@ -41,75 +51,85 @@ class ModelChoice:
         )
 
     def refiner(self, stream: StreamInfo) -> Refiner | None:
+        """The last one again, if it serves."""
         if self._is_off:
             return None
-        refiner = Refiner(stream, self._model, provider=self._provider)
-        click.echo(f"Refining with {refiner.model_name} on {refiner.provider}.", err=True)
+        key = stream.shape, stream.registration and stream.registration.to_json()
+        if self._last is None or self._last[0] != key:
+            model = self._model or ("fast" if stream.registration else self._plain_default)
+            self._last = (
+                key,
+                Refiner(stream, model, provider=self._provider, temporal=self._temporal),
+            )
+        refiner = self._last[1]
+        if (
+            line := f"Refining with {refiner.model_name} on {refiner.provider}."
+        ) not in self._announced:
+            self._announced.add(line)
+            click.echo(line, err=True)
         return refiner
+
+    @contextlib.contextmanager
+    def rig_watch(self, stream: StreamInfo) -> Iterator[DriftWatch | None]:
+        """Warns now of a mask that is badly aligned, and later of one that drifts."""
+        registration = stream.registration
+        if registration is None:
+            yield None
+            return
+        warn_if_misaligned(registration, stream.shape)
+        mask = registration.mask or self.mask or load_mask()
+        with contextlib.closing(DriftWatch(registration, mask, stream.shape)) as watch:
+            yield watch
+
+
+def check_not_source(path: Path, sources: Iterable[str | None]) -> None:
+    def name(file: Path) -> Path:
+        return (whole_of(file) or file).resolve()
+
+    for source in map(Path, filter(None, sources)):
+        is_same = path.exists() and source.exists() and path.samefile(source)
+        if is_same or path.resolve() == name(source) or source.resolve() == name(path):
+            raise UsageError(f"{path} is also the source. Choose another name.")
+        if (
+            source.is_dir()
+            and path.parent.resolve() == source.resolve()
+            and path.suffix == ".mcap"
+            and (path.exists() or parts_of(path))
+        ):
+            raise UsageError(f"{path} is in the source folder. Choose another name.")
 
 
 def check_recording_path(path: Path, source: str | None, overwrite: bool) -> None:
     if path.suffix.lower() != ".mcap":
         raise UsageError(f"A recording's name ends in .mcap, unlike {path.name}.")
-    if source is not None and path.exists() and Path(source).exists() and path.samefile(source):
-        raise UsageError(f"{path} is also the source. Choose another name.")
-    check_writable(path, overwrite)
+    check_not_source(path, [source])
+    recorder.check_recording_path(path, overwrite)
 
 
 def limited(frames: Iterable[Frame], count: int | None, seconds: float | None) -> Iterator[Frame]:
     first_ns = None
     for frame in itertools.islice(frames, count):
-        first_ns = frame.timestamp_ns if first_ns is None else first_ns
-        if seconds is not None and frame.timestamp_ns - first_ns >= seconds * 1e9 - 1e3:
+        now_ns = frame.arrived_ns or frame.timestamp_ns
+        first_ns = now_ns if first_ns is None else first_ns
+        if seconds is not None and now_ns - first_ns >= seconds * 1e9 - 1e3:
             return
         yield frame
 
 
-@dataclasses.dataclass
-class PlyFolder:
-    """Writes frame_NNNNNN[_NAME].ply, numbered by the frame's index."""
-
-    folder: Path
-    stream: StreamInfo
-    options: CloudOptions
-    overwrite: bool
-
-    def __call__(self, frame: Frame) -> None:
-        vertices = make_vertices(frame, self.stream, self.options)
-        # The name may come from a recording, so it is never trusted as a path.
-        name = re.sub(r"[^\w.-]+", "_", frame.name)[:60]
-        stem = f"frame_{frame.index:06d}" + (f"_{name}" if name else "")
-        save_vertices(
-            self.folder / f"{stem}.ply", vertices, self.stream, self.options, self.overwrite
-        )
-
-
-def check_ply_folder(folder: Path, overwrite: bool, numbers: range = range(sys.maxsize)) -> None:
-    """Refuse before the first frame, rather than halfway through."""
-    if folder.exists() and not overwrite:
-        for path in folder.glob("frame_*.ply"):
-            if (number := re.match(r"frame_([0-9]{6,})", path.name)) and int(number[1]) in numbers:
-                raise MaskTofError(
-                    f"{path} already exists. Choose another folder, or pass --overwrite."
-                )
-    make_folder(folder)
-
-
 def run_with_progress(pipeline: Pipeline, stop: threading.Event, total: int | None) -> Counters:
-    interval_s = 0.2 if sys.stderr.isatty() else 2.0
+    """The bar shows only on a terminal."""
     layout = (
         "{l_bar}{bar}| {n}/{total} frames{postfix}" if total else "{n} frames [{elapsed}]{postfix}"
     )
-    with tqdm(total=total, bar_format=layout, mininterval=interval_s, miniters=0) as bar:
+    with tqdm(
+        total=total, bar_format=layout, mininterval=0.2, miniters=0, disable=None, leave=False
+    ) as bar:
 
         def show(counters: Counters) -> None:
             bar.set_postfix_str(counters.summary(), refresh=False)
             bar.update((counters.recorded or counters.finished) - bar.n)
 
-        try:
-            return pipeline.run(stop, show)
-        finally:
-            show(pipeline.counters)
+        return pipeline.run(stop, None if bar.disable else show)
 
 
 def expected_frames(stream: StreamInfo, limit: int | None) -> int | None:

@@ -10,7 +10,7 @@ import click
 
 from masktof_cam.cli import options
 from masktof_cam.errors import MaskTofError, UsageError, import_extra
-from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.recipe import PAPER_NETS, Recipe
 
 if TYPE_CHECKING:
     from masktof_cam.training.loop import Trainer
@@ -19,22 +19,47 @@ _CHECKPOINT_EVERY_S = 60
 _POSITIVE = click.IntRange(min=1)
 
 
-@click.command()
+@options.command("train --arch fast --mask my-mask.npy -o mine.onnx")
 @options.output_file("The ONNX model. A learned mask goes beside it, as NAME.mask.npy.")
-@click.option("--arch", type=click.Choice(["fast", "quality", "paper"]), default=Recipe.arch)
+@click.option(
+    "--arch", type=click.Choice(["fast", "quality", *PAPER_NETS.values()]), default=Recipe.arch
+)
+@click.option(
+    "--loss",
+    type=click.Choice(["surface", "paper", "l1", "chamfer"]),
+    default=Recipe.loss,
+    help="Ours, the paper's, or either of its two terms.",
+)
 @click.option(
     "--mask",
     default=Recipe.mask,
-    help="none, open, disc:DIAMETER, gaussian, bernoulli:SHARE, barcode or a .npy file.",
+    help="none, open, disc:DIAMETER, gaussian, bernoulli:SHARE, barcode, scattered or a .npy file.",
 )
 @click.option("--learn-mask", is_flag=True, help="Start from --mask and learn it with the net.")
 @click.option(
     "--tile-px", type=click.IntRange(2, 96), default=Recipe.tile_px, help="A pattern's period."
 )
-@click.option("--steps", type=_POSITIVE, default=Recipe.steps)
-@click.option("--batch", type=_POSITIVE, default=Recipe.batch, help="96 x 96 patches per step.")
 @click.option(
-    "--scenes", type=_POSITIVE, default=Recipe.scenes, help="Procedural scenes, 1.7 MB each."
+    "--mask-input/--no-mask-input", default=True, help="Tell the net each pixel's aperture."
+)
+@click.option(
+    "--defocused-share",
+    type=options.Number(0, 1),
+    help=(
+        "Of the patches, blurred as in the paper; the rest see a real lens.  [default: "
+        "0.85 with a mask, else 0.2]"
+    ),
+)
+@click.option(
+    "--aligned-share",
+    type=options.Number(0, 1),
+    default=Recipe.aligned_share,
+    help="Of the patches, with the mask exactly on whole pixels.",
+)
+@click.option("--steps", type=_POSITIVE, default=Recipe.steps)
+@click.option("--batch", type=_POSITIVE, default=Recipe.batch, help="64 x 64 patches per step.")
+@click.option(
+    "--scenes", type=_POSITIVE, default=Recipe.scenes, help="Procedural scenes, up to 1 MB each."
 )
 @click.option(
     "--light-fields",
@@ -49,12 +74,21 @@ _POSITIVE = click.IntRange(min=1)
 @click.option("--resume", is_flag=True, help="Go on from NAME.checkpoint.pt.")
 @options.overwrite
 def command(
-    output: Path, device: str, threads: int | None, resume: bool, overwrite: bool, **settings: Any
+    output: Path,
+    device: str,
+    threads: int | None,
+    resume: bool,
+    overwrite: bool,
+    **settings: Any,
 ) -> None:
     """Train a net, and optionally its mask, on procedural scenes."""
     recipe = Recipe(**settings)
     if recipe.learn_mask and recipe.mask == "none":
         raise UsageError("--learn-mask needs a start, such as --mask gaussian or --mask open.")
+    if recipe.arch == "paper-global" and recipe.batch < 2:
+        raise UsageError(
+            "paper-global shrinks a patch to one value, so it needs --batch 2 or more."
+        )
     torch = import_extra("torch", "train")
     import_extra("onnx", "train")
     from masktof_cam.formats.mask_files import write_mask_npy
@@ -105,7 +139,7 @@ def _run(trainer: Trainer, checkpoint: Path) -> None:
     saved_at, mean_loss = time.monotonic(), None
     steps = trainer.recipe.steps
     with stop_on_signals() as stop, tqdm(
-        total=steps, initial=trainer.steps_done, mininterval=2
+        total=steps, initial=trainer.steps_done, mininterval=2, disable=None
     ) as bar:
         while trainer.steps_done < steps and not stop.is_set():
             loss = trainer.step()
@@ -115,6 +149,8 @@ def _run(trainer: Trainer, checkpoint: Path) -> None:
             if time.monotonic() - saved_at > _CHECKPOINT_EVERY_S:
                 trainer.save(checkpoint)
                 saved_at = time.monotonic()
+                if bar.disable:
+                    click.echo(f"Step {trainer.steps_done}, loss {mean_loss:.3f}", err=True)
         trainer.save(checkpoint)
     if trainer.steps_done < steps:
         raise MaskTofError(f"Stopped at step {trainer.steps_done}. Add --resume to go on.")

@@ -21,11 +21,11 @@ from masktof_cam.errors import MaskTofError, import_extra, warn
 from masktof_cam.evaluation.peer_filters import statistical_filter
 from masktof_cam.formats.helios import MM_PER_COUNT, PixelCoding
 from masktof_cam.formats.model_files import import_onnxruntime, load_model
-from masktof_cam.formats.recording import RecordingWriter
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.refiner import Refiner
 from masktof_cam.sinks.cloud import CloudOptions, frame_xy_mm, make_vertices, save_vertices
+from masktof_cam.sinks.recorder import RecordingWriter
 from masktof_cam.sources.xyz import RayModel
 
 _WARM_UP_RUNS = 3

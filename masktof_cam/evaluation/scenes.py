@@ -20,6 +20,7 @@ from masktof_cam.simulation.lightfield import (
     light_from_brightness,
     warp_light_field,
 )
+from masktof_cam.simulation.solids import Surfaces
 
 _FAR_MM = 1000.0
 _MARKERS = ("parameters.cfg", "calib.txt")
@@ -43,11 +44,15 @@ def load_scene(folder: Path) -> LightField:
     return _load_middlebury(folder)
 
 
-def _read_light(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+def _read_colors(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     image = read_image(path, cv2.IMREAD_COLOR)
     if image.shape[:2] != shape:
         raise MaskTofError(f"{path} is not the size of the scene's disparity map.")
-    return light_from_brightness(image[..., ::-1].astype(np.float32) / 255)
+    return image[..., ::-1].astype(np.float32) / 255
+
+
+def _read_light(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    return light_from_brightness(_read_colors(path, shape))
 
 
 def _load_benchmark(folder: Path) -> LightField:
@@ -81,17 +86,42 @@ def _load_benchmark(folder: Path) -> LightField:
     return LightField(depth_m.ravel(), light.ravel(), every_point)
 
 
-def _load_middlebury(folder: Path) -> LightField:
-    match = re.search(r"doffs\s*=\s*(-?\d+(?:\.\d*)?)\s*$", read_text(folder / "calib.txt"), re.M)
+def _calibration_value(folder: Path, name: str, example: str) -> float:
+    path = folder / "calib.txt"
+    end = r"\s" if example.startswith("[") else r"\s*$"
+    match = re.search(rf"{name}\s*=\s*\[?\s*(-?\d+(?:\.\d*)?){end}", read_text(path), re.M)
     if match is None:
-        raise MaskTofError(f"{folder / 'calib.txt'} has no line like 'doffs=31.34'.")
-    disparity_file = folder / "disp0GT.pfm"
-    disparity = read_image(disparity_file if disparity_file.exists() else folder / "disp0.pfm")
+        raise MaskTofError(f"{path} has no line like '{name}={example}'.")
+    return float(match[1])
+
+
+def _read_disparity(folder: Path) -> np.ndarray:
+    """Unknown disparity is +inf."""
+    path = folder / "disp0GT.pfm"
+    disparity = read_image(path if path.exists() else folder / "disp0.pfm")
+    return np.where(np.isfinite(disparity), disparity, np.inf)
+
+
+def _load_middlebury(folder: Path) -> LightField:
+    offset_px, disparity = _calibration_value(folder, "doffs", "31.34"), _read_disparity(folder)
     light = _read_light(folder / "im0.png", disparity.shape)
     height, width = disparity.shape
     crop = np.s_[: min(height, 480) // 16 * 16, : min(width, 640) // 16 * 16]
-    disparity = fill_with_lowest(np.where(np.isfinite(disparity), disparity, np.inf)[crop])
-    depth = 1 / (disparity + float(match[1]))
+    disparity = fill_with_lowest(disparity[crop])
+    depth = 1 / (disparity + offset_px)
     low, high = np.percentile(disparity, [1, 99])
     per_view_px = np.clip((disparity - low) / max(high - low, 1e-6) * 3 - 1.5, -2, 2)
     return warp_light_field(depth * _FAR_MM / np.percentile(depth, 99.9), light[crop], per_view_px)
+
+
+def load_room(folder: Path) -> Surfaces | None:
+    """A Middlebury scene at its true size, 2 x 2 samples a pixel; None for other layouts."""
+    if not (folder / "calib.txt").exists():
+        return None
+    disparity = fill_with_lowest(_read_disparity(folder))
+    red = _read_colors(folder / "im0.png", disparity.shape)[..., 0]
+    focal_px = _calibration_value(folder, "cam0", "[999.4 0 294.2; ...]")
+    baseline_mm = _calibration_value(folder, "baseline", "193.0")
+    depth_mm = baseline_mm * focal_px / (disparity + _calibration_value(folder, "doffs", "31.34"))
+    even = np.s_[: len(red) // 2 * 2, : red.shape[1] // 2 * 2]
+    return Surfaces(depth_mm[even], 0.2 + 0.7 * red[even], 2)

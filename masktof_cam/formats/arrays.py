@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import math
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,7 +14,9 @@ from numpy.lib import format as npy_format
 
 from masktof_cam.errors import MaskTofError
 
-_MAX_UNSTREAMED_VALUES = 1 << 28
+#: What is read in one piece: a frame, or a whole stack in Fortran order.
+MAX_UNSTREAMED_BYTES = 1 << 28
+_MAX_HEADER_BYTES = 10_000
 _DAMAGE = (ValueError, EOFError, SyntaxError, zipfile.BadZipFile, zlib.error, NotImplementedError)
 
 
@@ -25,10 +29,16 @@ class StoredArray:
         try:
             with self._open() as stream:
                 is_first_version = npy_format.read_magic(stream) == (1, 0)
+                length = stream.read(2 if is_first_version else 4)
+                if (size := int.from_bytes(length, "little")) > _MAX_HEADER_BYTES:
+                    raise ValueError(
+                        f"its header claims {size} bytes, and the limit is {_MAX_HEADER_BYTES}"
+                    )
+                header = io.BytesIO(length + stream.read(size))
                 self.shape, self._is_column_major, self.dtype = (
-                    npy_format.read_array_header_1_0(stream)
+                    npy_format.read_array_header_1_0(header)
                     if is_first_version
-                    else npy_format.read_array_header_2_0(stream)
+                    else npy_format.read_array_header_2_0(header)
                 )
                 self._data_offset = stream.tell()
         except OSError:
@@ -56,21 +66,39 @@ class StoredArray:
         except _DAMAGE as error:
             raise MaskTofError(f"{self._name} is damaged: {error}") from error
 
-    def read(self, max_values: int = _MAX_UNSTREAMED_VALUES) -> np.ndarray:
-        size = int(np.prod(self.shape, dtype=object))
-        if size > max_values:
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def _check_unstreamed(self, values: int, remedy: str) -> None:
+        if values * self.dtype.itemsize > MAX_UNSTREAMED_BYTES:
+            raise MaskTofError(
+                f"{self._name} has shape {self.shape}, and would need over the limit of "
+                f"{MAX_UNSTREAMED_BYTES >> 20} MB at once. {remedy}"
+            )
+
+    def read(self, max_values: int) -> np.ndarray:
+        if self.size > max_values:
             raise MaskTofError(f"{self._name} has shape {self.shape}: over {max_values} values.")
-        (values,) = self._chunks(1, size)
+        (values,) = self._chunks(1, self.size)
         return values.reshape(self.shape, order="F" if self._is_column_major else "C")
 
-    def images(self) -> Iterator[np.ndarray]:
-        """Each H x W image of an H x W or N x H x W array."""
-        if len(self.shape) == 2 or self._is_column_major:
-            yield from self.read().reshape(-1, *self.shape[-2:])
-            return
-        count, height, width = self.shape
-        for values in self._chunks(count, height * width):
-            yield values.reshape(height, width)
+    def images(self, axes: int) -> Iterator[np.ndarray]:
+        """Each image, of the last `axes` axes."""
+        shape = self.shape[-axes:]
+        self._check_unstreamed(math.prod(shape), "Use smaller images, or float32.")
+        if not self._is_column_major:
+            chunks = self._chunks(math.prod(self.shape[:-axes]), math.prod(shape))
+            return (values.reshape(shape) for values in chunks)
+        self._check_unstreamed(
+            self.size, "It is in Fortran order: save np.ascontiguousarray of it."
+        )
+
+        def from_whole() -> Iterator[np.ndarray]:
+            whole = self.read(self.size)
+            yield from whole if whole.ndim > axes else [whole]
+
+        return from_whole()
 
 
 def read_npy(path: Path, max_values: int) -> np.ndarray:

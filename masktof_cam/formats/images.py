@@ -1,10 +1,11 @@
-"""PNG, TIFF and PFM images, whose size is checked before they are decoded."""
+"""PNG, TIFF, PGM and PFM images, whose size is checked before they are decoded."""
 
 from __future__ import annotations
 
 import re
 import struct
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -13,42 +14,77 @@ from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.frame import check_image_size
 
-_TIFF_WIDTH, _TIFF_HEIGHT, _TIFF_SHORT = 256, 257, 3
+_TIFF_WIDTH, _TIFF_HEIGHT, _TIFF_BITS, _TIFF_SHORT = 256, 257, 258, 3
+_HEAD_BYTES = 4096
 
 
-def _declared_size(path: Path) -> tuple[int, int]:
-    """Width and height from the header."""
+class ImageHeader(NamedTuple):
+    width: int
+    height: int
+    is_eight_bit: bool  # a picture, which cannot be depth
+
+
+def _parse_header(path: Path) -> ImageHeader:
     with path.open("rb") as stream:
-        head = stream.read(64)
+        head = stream.read(_HEAD_BYTES)
         if head.startswith(b"\x89PNG"):
-            return struct.unpack_from(">II", head, 16)
-        if portable := re.match(rb"P[fF5]\s+(\d+)\s+(\d+)", head):
-            return int(portable[1]), int(portable[2])
+            width, height = struct.unpack_from(">II", head, 16)
+            return ImageHeader(width, height, is_eight_bit=head[24:25] < b"\x10")
+        if portable := re.match(rb"P([fF25])\s+(\d+)\s+(\d+)\s+(\d*)", re.sub(rb"#.*", b"", head)):
+            is_eight_bit = portable[1].isdigit() and int(portable[4] or 0) < 256
+            return ImageHeader(int(portable[2]), int(portable[3]), is_eight_bit)
         order = {b"II*\0": "<", b"MM\0*": ">"}[head[:4]]
         stream.seek(struct.unpack_from(order + "I", head, 4)[0])
         (tag_count,) = struct.unpack(order + "H", stream.read(2))
-        tags = {
-            tag: struct.unpack_from(order + ("H" if kind == _TIFF_SHORT else "I"), value)[0]
-            for tag, kind, _, value in struct.iter_unpack(
-                order + "HHI4s", stream.read(12 * tag_count)
-            )
-        }
+        entries = list(struct.iter_unpack(order + "HHI4s", stream.read(12 * tag_count)))
         if any(stream.read(4)):
             raise MaskTofError(f"{path} has several pages. Save one file per frame, or an .npz.")
-        return tags[_TIFF_WIDTH], tags[_TIFF_HEIGHT]
+        tags = {}
+        for tag, kind, count, value in entries:
+            if tag == _TIFF_BITS and count > 2:  # too many to be stored in place
+                stream.seek(struct.unpack(order + "I", value)[0])
+                value = stream.read(4)
+            tags[tag] = struct.unpack_from(order + ("H" if kind == _TIFF_SHORT else "I"), value)[0]
+        return ImageHeader(tags[_TIFF_WIDTH], tags[_TIFF_HEIGHT], tags.get(_TIFF_BITS, 1) <= 8)
+
+
+def read_header(path: Path) -> ImageHeader:
+    try:
+        header = _parse_header(path)
+    except (KeyError, struct.error) as error:
+        raise MaskTofError(
+            f"{path} is not a PNG, TIFF, PGM or PFM image, or is cut short."
+        ) from error
+    check_image_size(header.width, header.height, path)
+    return header
+
+
+def _without_pfm_scale(data: bytes) -> bytes:
+    """Only the sign of a PFM's scale, the byte order, means anything. OpenCV divides by it."""
+    header = re.match(rb"(P[fF])\s+(\d+)\s+(\d+)\s+(-?)\S+\s", data[:128])
+    return data if header is None else b"%s\n%s %s\n%s1\n" % header.groups() + data[header.end() :]
 
 
 def read_image(path: Path, flags: int = cv2.IMREAD_UNCHANGED) -> np.ndarray:
+    read_header(path)
+    return _decoded(_without_pfm_scale(path.read_bytes()), flags, path)
+
+
+def decode_png(data: bytes, origin: object) -> np.ndarray:
+    if not data.startswith(b"\x89PNG") or len(data) < 24:
+        raise MaskTofError(f"{origin} does not hold a PNG image.")
+    width, height = struct.unpack_from(">II", data, 16)
+    check_image_size(width, height, origin)
+    return _decoded(data, cv2.IMREAD_UNCHANGED, origin)
+
+
+def _decoded(data: bytes, flags: int, origin: object) -> np.ndarray:
     try:
-        check_image_size(*_declared_size(path), path)
-    except (KeyError, struct.error) as error:
-        raise MaskTofError(f"{path} is not a PNG, TIFF or PFM image, or is cut short.") from error
-    try:
-        image = cv2.imdecode(np.fromfile(path, np.uint8), flags)
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:
         image = None
     if image is None:
-        raise MaskTofError(f"{path} is damaged or cut short: it does not decode.")
+        raise MaskTofError(f"{origin} is damaged or cut short: it does not decode.")
     return image
 
 

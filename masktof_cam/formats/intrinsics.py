@@ -1,23 +1,61 @@
-"""Lens calibrations as ROS, OpenCV, Open3D and the Azure Kinect store them, or as a flag."""
+"""Finds the lens in a calibration file of any dialect, or in a flag.
+
+A key that looks like distortion or an image size is used, or named in an error. Dropping one would
+put points centimetres off with no sign of it.
+"""
 
 from __future__ import annotations
 
-import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, Iterator, NamedTuple
 
 import numpy as np
-import yaml
 
-from masktof_cam.errors import MaskTofError
-from masktof_cam.formats.text import read_text
+from masktof_cam.errors import MaskTofError, warn
+from masktof_cam.formats.lens_documents import read_lens_document
 from masktof_cam.optics.lens import Intrinsics
 
-_MATRIX_KEYS = ("cameramatrix", "k", "intrinsicmatrix", "intrinsics", "mtx", "m")
-_DISTORTION_KEYS = ("distortioncoefficients", "distcoeffs", "distortion", "dist", "d", "coeffs")
 _TERMS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
-_MODELS = ("plumbbob", "rationalpolynomial", "none", "brownconrady", "")
+_MAX_ENTRIES, _MAX_NESTING = 20_000, 8
+_PREFIX = r"(?:depth|ir|tof|camera|cam)*"
+_MATRIX = re.compile(_PREFIX + r"(?:k|m|mtx|matrix|mat|intrinsics?(?:matrix|mat)?)")
+_TERM_LIST = re.compile(
+    _PREFIX + r"(?:d|kc|(?:lens)?dist(?:ortion|ort)?s?(?:coef\w*|param\w*|vec\w*|matrix)?|coef\w*)"
+)
+_LIKE_DISTORTION = re.compile(
+    r"dist(?!anc)|radial|tangent|kappa|prism|fisheye|^(?:[kpsd]\d|tau[xy]|xi|cod[xy])$"
+)
+_OF_IMAGE = _PREFIX + r"(?:image|img|im|frame|video|calib)?"
+_SIZE = re.compile(
+    _OF_IMAGE + r"(?:size|resolution|res|shape|dims?|dimensions?|wh|hw)(?:px|pixels)?"
+)
+_SIDES = {
+    "width": re.compile(
+        _OF_IMAGE + r"(?:size|resolution|res)?(?:width|w|cols|resx|resolutionx|sizex)(?:px|pixels)?"
+    ),
+    "height": re.compile(
+        _OF_IMAGE
+        + r"(?:size|resolution|res)?(?:height|h|rows|resy|resolutiony|sizey)(?:px|pixels)?"
+    ),
+}
+_MODEL = re.compile(_PREFIX + r"(?:dist(?:ortion)?|lens)?(?:model|type)")
+_USUAL_MODELS = (
+    "plumbbob",
+    "rationalpolynomial",
+    "none",
+    "brownconrady",
+    "radtan",
+    "radialtangential",
+    "pinhole",
+    "opencv",
+    "",
+)
+_OTHER_MODEL = re.compile(r"fisheye|equi|kannala|omni|theta|inverse|modified|^(?:fov|ds|eucm)$")
+_OTHER_CAMERA = re.compile(r"colou?r|rgb")
+_DEPTH_CAMERA = re.compile(r"depth|tof|^ir")
+#: Parts of a calibration that describe something other than the image's lens.
+_ASIDE = re.compile(r"roi|board|pattern|target|grid|extrinsic|error|header|projection|rectif")
 #: Azure Kinect depth modes: image size to the binned sensor's side and the crop's corner.
 _KINECT_MODES = {
     (640, 576): (1024, 192, 180),
@@ -27,21 +65,16 @@ _KINECT_MODES = {
 }
 
 
+class _Entry(NamedTuple):
+    groups: tuple[str, ...]  # plain names of the dictionaries that hold it
+    key: str  # plain
+    name: str  # as the file spells it
+    value: Any
+
+
 def read_intrinsics(spec: str | Path, width: int, height: int) -> Intrinsics:
     """From a file or `fx,fy,cx,cy[,k1,k2,p1,p2,k3...]`, for an image of the given size."""
-    try:
-        if "," in str(spec) and not Path(spec).is_file():
-            values = [float(part) for part in str(spec).split(",")]
-            lens = intrinsics_from_values(np.array(values))
-        else:
-            lens = _from_document(_parse(read_text(Path(spec))), width, height)
-    except (KeyError, IndexError, TypeError, ValueError, RecursionError, yaml.YAMLError) as error:
-        reason = (
-            f"it has no {error}"
-            if isinstance(error, KeyError)
-            else " ".join(str(error).split())[:200]
-        )
-        raise MaskTofError(f"Cannot read intrinsics from {spec}: {reason}.") from error
+    lens, _ = read_lens_and_size(spec, (width, height))
     if (
         not (-0.5 <= lens.cx <= width and -0.5 <= lens.cy <= height)
         or min(lens.fx, lens.fy) < width / 20
@@ -52,85 +85,233 @@ def read_intrinsics(spec: str | Path, width: int, height: int) -> Intrinsics:
     return lens
 
 
+def read_lens_and_size(
+    spec: str | Path, size: tuple[int, int] | None
+) -> tuple[Intrinsics, tuple[int, int] | None]:
+    """The size is the given one, which the file must agree with, or else the file's own."""
+    try:
+        if "," in str(spec) and not Path(spec).is_file():
+            return intrinsics_from_values(np.array([float(n) for n in str(spec).split(",")])), size
+        document = read_lens_document(Path(spec))
+        if not isinstance(document, dict):
+            raise ValueError("it holds no named values")
+        if "CalibrationInformation" in document:
+            size = size or (640, 576)
+            return _from_kinect(document["CalibrationInformation"], *size), size
+        entries = _of_one_camera(_entries(document))
+        lens = Intrinsics(*_pinhole(entries), _distortion(entries))
+        return lens, _checked_size(entries, size)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        reason = (
+            f"it has no {error}"
+            if isinstance(error, KeyError)
+            else " ".join(str(error).split())[:200]
+        )
+        raise MaskTofError(f"Cannot read intrinsics from {spec}: {reason}.") from error
+
+
 def intrinsics_from_values(values: np.ndarray) -> Intrinsics:
     """From a 3 x 3 matrix, or fx, fy, cx, cy and any distortion terms."""
     if values.shape == (3, 3):
-        return _from_matrix(values, ())
+        return Intrinsics(*_from_matrix(values))
     if values.size < 4:
         raise ValueError("four numbers are needed: fx,fy,cx,cy")
     fx, fy, cx, cy, *terms = (float(value) for value in values.ravel())
     return Intrinsics(fx, fy, cx, cy, tuple(terms))
 
 
-def _parse(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        # OpenCV's directive and tags are not YAML; `ros2 topic echo` ends with a separator.
-        plain = re.sub(r"^\s*%YAML.*$|!!opencv-[\w-]+", "", text, flags=re.M).expandtabs(4)
-    try:
-        return next(filter(None, yaml.load_all(plain, yaml.BaseLoader)), None)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise ValueError(f"line {line} is neither JSON nor YAML ({error.problem})") from error
-
-
-def _fields(document: Any) -> dict[str, Any]:
-    if not isinstance(document, dict):
-        raise ValueError("it holds no named values")
-    return {_plain(key): value for key, value in document.items()}
-
-
 def _plain(name: object) -> str:
     return re.sub(r"[\W_]", "", str(name).lower())
 
 
-def _numbers(value: Any) -> np.ndarray:
-    items = _fields(value)["data"] if isinstance(value, dict) else value
-    if not isinstance(items, list) or len(items) > 16:
-        raise ValueError("a matrix is not a short list of numbers")
-    rows = [item if isinstance(item, list) else [item] for item in items]
-    return np.array([float(number) for row in rows for number in row])
+def _entries(document: dict[Any, Any]) -> list[_Entry]:
+    def walk(group: dict[Any, Any], groups: tuple[str, ...]) -> Iterator[_Entry]:
+        for name, value in group.items():
+            key = _plain(name)
+            yield _Entry(groups, "", str(name), None)  # so that empty groups count too
+            if isinstance(value, list) and value and isinstance(value[0], dict):
+                value = dict(enumerate(value))
+            if _ASIDE.search(key) or len(groups) > _MAX_NESTING:
+                continue
+            if isinstance(value, dict):
+                data = [inner for label, inner in value.items() if _plain(label) == "data"]
+                if not data or isinstance(data[0], dict):
+                    yield from walk(value, (*groups, key))
+                    continue
+                value = data[0]
+            yield _Entry(groups, key, str(name), value)
+
+    found = []
+    for count, entry in enumerate(walk(document, ())):
+        if count > _MAX_ENTRIES:  # YAML aliases can multiply a small file without end
+            raise ValueError(f"it has over {_MAX_ENTRIES} entries")
+        found += [entry] * bool(entry.key)
+    return found
 
 
-def _from_matrix(matrix: np.ndarray, terms: tuple[float, ...]) -> Intrinsics:
+def _is_pinhole(entry: _Entry) -> bool:
+    return entry.key == "fx" or (
+        isinstance(entry.value, list)
+        and bool(_MATRIX.fullmatch(entry.key) or entry.key == "focallength")
+    )
+
+
+def _of_one_camera(entries: list[_Entry]) -> list[_Entry]:
+    """Leaves out a colour camera, and any other that is not named as the depth camera."""
+
+    def is_named(entry: _Entry, pattern: re.Pattern[str]) -> bool:
+        return any(pattern.search(word) for word in (*entry.groups, entry.key))
+
+    entries = [e for e in entries if is_named(e, _DEPTH_CAMERA) or not is_named(e, _OTHER_CAMERA)]
+    pinholes = list(filter(_is_pinhole, entries))
+    preferred = [e for e in pinholes if is_named(e, _DEPTH_CAMERA)] or pinholes
+    places = {entry.groups for entry in preferred}
+    if len({groups for groups in places if groups[:-1] not in places or not groups}) > 1:
+        names = ", ".join(sorted("/".join(groups) for groups in places))
+        raise ValueError(f"it holds several cameras ({names}); keep only the depth camera's")
+    others = {entry.groups for entry in pinholes} - places - {()}
+    return [e for e in entries if not any(e.groups[: len(groups)] == groups for groups in others)]
+
+
+def _number(entry: _Entry, value: Any = None) -> float:
+    value = entry.value if value is None else value
+    try:
+        if not isinstance(value, bool):
+            return float(value[0] if isinstance(value, list) and len(value) == 1 else value)
+    except (TypeError, ValueError):
+        pass
+    shown = "a list" if isinstance(value, (list, dict)) else repr(value)
+    raise ValueError(f"{entry.name} holds {shown}, where a number belongs")
+
+
+def _numbers(entry: _Entry) -> list[float]:
+    items = entry.value if isinstance(entry.value, list) else [entry.value]
+    rows = [item if isinstance(item, list) else [item] for item in items[:17]]
+    if sum(map(len, rows)) > 16:
+        raise ValueError(f"{entry.name} is not a short list of numbers")
+    return [_number(entry, "null" if number is None else number) for row in rows for number in row]
+
+
+def _from_matrix(matrix: np.ndarray) -> tuple[float, float, float, float]:
     if matrix[2, :2].any():  # Open3D and MATLAB store the transpose
         matrix = matrix.T
     if matrix[2].tolist() != [0, 0, 1] or matrix[1, 0] or abs(matrix[0, 1]) > 1e-3 * matrix[0, 0]:
         raise ValueError("the camera matrix is not [fx 0 cx, 0 fy cy, 0 0 1]")
-    return Intrinsics(
-        float(matrix[0, 0]), float(matrix[1, 1]), float(matrix[0, 2]), float(matrix[1, 2]), terms
-    )
+    return float(matrix[0, 0]), float(matrix[1, 1]), float(matrix[0, 2]), float(matrix[1, 2])
 
 
-def _from_document(document: Any, width: int, height: int) -> Intrinsics:
-    fields = _fields(document)
-    if "calibrationinformation" in fields:
-        return _from_kinect(fields["calibrationinformation"], width, height)
-    for side, actual in (("width", width), ("height", height)):
-        stated = float(fields.get("image" + side, fields.get(side, actual)))
-        if stated != actual:
-            raise ValueError(f"it is for a {side} of {stated:g} pixels, and the image has {actual}")
-    if _plain(fields.get("distortionmodel", "")) not in _MODELS:
-        raise ValueError(
-            f"distortion model {fields['distortionmodel']!r} is not plumb_bob or "
-            "rational_polynomial"
+def _pinhole(entries: list[_Entry]) -> tuple[float, float, float, float]:
+    named = {entry.key: entry for entry in entries}
+    if "radialdistortion" in named and "imagesize" in named:
+        warn(
+            "The principal point is taken as it stands. MATLAB counts pixels from 1: subtract 1 "
+            "from it, unless the export already did."
         )
-    listed = next((fields[key] for key in _DISTORTION_KEYS if key in fields), None)
-    terms = (
-        np.array([float(fields.get(term, 0)) for term in _TERMS])
-        if listed is None
-        else _numbers(listed)
-    )
-    distortion = tuple(float(term) for term in np.trim_zeros(terms, "b"))
-    if "fx" in fields:
-        centre = ("ppx", "ppy") if "ppx" in fields else ("cx", "cy")
-        fx, fy, cx, cy = (float(fields[key]) for key in ("fx", "fy", *centre))
-        return Intrinsics(fx, fy, cx, cy, distortion)
-    for key in _MATRIX_KEYS:
-        if key in fields:
-            return _from_matrix(_numbers(fields[key]).reshape(3, 3), distortion)
-    raise ValueError("it has neither camera_matrix nor fx, fy, cx and cy")
+    matrices = [e for e in entries if _is_pinhole(e) and _MATRIX.fullmatch(e.key)]
+    if "fx" in named:
+        centre = next(
+            (pair for pair in (("ppx", "ppy"), ("u0", "v0")) if pair[0] in named), ("cx", "cy")
+        )
+        values = [_number(named[key]) for key in ("fx", "fy", *centre)]
+    elif matrices:
+        values = _numbers(min(matrices, key=lambda entry: not _DEPTH_CAMERA.search(entry.key)))
+    elif "focallength" in named:
+        values = _numbers(named["focallength"]) + _numbers(named["principalpoint"])
+    else:
+        raise ValueError("it has neither camera_matrix nor fx, fy, cx and cy")
+    if len(values) == 4:
+        return values[0], values[1], values[2], values[3]
+    if len(values) != 9:
+        raise ValueError(f"cannot reshape {len(values)} numbers into a 3 x 3 camera matrix")
+    return _from_matrix(np.reshape(values, (3, 3)))
+
+
+def _distortion(entries: list[_Entry]) -> tuple[float, ...]:
+    terms: dict[int, float] = {}
+    models = []
+    for entry in entries:
+        key = entry.key
+        if key in ("radial", "tangential") or key.endswith(
+            ("radialdistortion", "tangentialdistortion")
+        ):
+            places = [0, 1, 4, 5, 6, 7] if "radial" in key else [2, 3]
+            stated = dict(zip(places + list(range(8, 24)), _numbers(entry)))
+        elif _MODEL.fullmatch(key) and isinstance(entry.value, str):
+            models.append(entry)
+            continue
+        elif _TERM_LIST.fullmatch(key) and entry.value not in (None, ""):
+            stated = dict(enumerate(_numbers(entry)))
+        elif key in _TERMS and not isinstance(entry.value, list):
+            stated = {_TERMS.index(key): _number(entry)}
+        else:
+            _refuse_if_like_distortion(entry)
+            continue
+        for place, term in stated.items():
+            if terms.setdefault(place, term) != term:
+                raise ValueError(f"{entry.name} contradicts the distortion given before it")
+            if place >= len(_TERMS) and term:
+                raise ValueError(f"{entry.name} has terms beyond k1 k2 p1 p2 k3 k4 k5 k6")
+    for entry in models:
+        model = _plain(entry.value).replace("distortion", "")
+        is_harmless = not any(terms.values()) and "brown" in model
+        is_named_so = "dist" in entry.key and model not in _USUAL_MODELS
+        if (is_named_so or _OTHER_MODEL.search(model)) and not is_harmless:
+            raise ValueError(
+                f"{entry.name} {entry.value!r} is not plumb_bob or rational_polynomial"
+            )
+    listed = np.trim_zeros(np.array([terms.get(n, 0.0) for n in range(len(_TERMS))]), "b")
+    return tuple(float(term) for term in listed)
+
+
+def _refuse_if_like_distortion(entry: _Entry) -> None:
+    in_group = any(_TERM_LIST.fullmatch(group) for group in entry.groups[-1:])
+    if not (in_group or _LIKE_DISTORTION.search(entry.key)) or entry.key.startswith(
+        ("num", "estimate", "fix", "zero")
+    ):
+        return
+    if str(entry.value).lower() in ("false", "none", ""):
+        return
+    try:
+        is_zero = not any(_numbers(entry))
+    except ValueError:
+        is_zero = False
+    if not is_zero:
+        raise ValueError(
+            f"{entry.name} looks like distortion, but is not a form that is read. "
+            "Give it as distortion_coefficients: k1 k2 p1 p2 k3"
+        )
+
+
+def _checked_size(entries: list[_Entry], size: tuple[int, int] | None) -> tuple[int, int] | None:
+    sides: dict[str, int] = {}
+    for entry in entries:
+        if entry.value in (None, ""):
+            continue
+        for axis, (side, pattern) in enumerate(_SIDES.items()):
+            if pattern.fullmatch(entry.key):
+                stated = sides[side] = round(_number(entry))
+                if size and stated != size[axis]:
+                    raise ValueError(
+                        f"it is for a {side} of {stated} pixels ({entry.name}), and the image is "
+                        f"{size[0]} x {size[1]}"
+                    )
+        if _SIZE.fullmatch(entry.key):
+            is_text = isinstance(entry.value, str)
+            pair = (
+                [float(n) for n in re.findall(r"[0-9.]+", entry.value)]
+                if is_text
+                else _numbers(entry)
+            )
+            if len(pair) < 2:
+                continue
+            # Dialects disagree on the order, and cameras are wider than they are high.
+            sides.update(width=round(max(pair[:2])), height=round(min(pair[:2])))
+            if size and sorted(pair[:2]) != sorted(size):
+                raise ValueError(
+                    f"it is for an image of {pair[0]:g} x {pair[1]:g} pixels ({entry.name}), and "
+                    f"this one is {size[0]} x {size[1]}"
+                )
+    return size or ((sides["width"], sides["height"]) if len(sides) == 2 else None)
 
 
 def _from_kinect(calibration: dict[str, Any], width: int, height: int) -> Intrinsics:
@@ -138,8 +319,27 @@ def _from_kinect(calibration: dict[str, Any], width: int, height: int) -> Intrin
         raise ValueError(f"no Azure Kinect depth mode is {width} x {height}")
     side, left, top = _KINECT_MODES[width, height]
     (camera,) = (entry for entry in calibration["Cameras"] if entry["Purpose"].endswith("Depth"))
-    cx, cy, fx, fy, k1, k2, k3, k4, k5, k6, _, _, p2, p1 = map(
-        float, camera["Intrinsics"]["ModelParameters"]
+    model = camera["Intrinsics"]
+    # A fifteenth is the radius up to which the model holds.
+    cx, cy, fx, fy, k1, k2, k3, k4, k5, k6, *shift, p2, p1 = map(
+        float, model["ModelParameters"][:14]
     )
+    if any(shift):
+        raise ValueError(
+            f"its {model.get('ModelType')} moves the centre of distortion, which is not supported"
+        )
+    if str(model.get("ModelType")).endswith("Rational6KT"):
+        if p1 or p2:  # it lacks Brown-Conrady's factor of two on their cross terms
+            warn(
+                "The tangential terms of the Rational6KT model are taken as "
+                "Brown-Conrady's, which differ slightly."
+            )
+    elif "BrownConrady" not in str(model.get("ModelType", "BrownConrady")):
+        raise ValueError(f"{model['ModelType']} is neither Brown-Conrady nor Rational6KT")
     centre = cx * side - left - 0.5, cy * side - top - 0.5
     return Intrinsics(fx * side, fy * side, *centre, (k1, k2, p1, p2, k3, k4, k5, k6))
+
+
+def intrinsics_to_json(lens: Intrinsics, width: int, height: int) -> dict[str, Any]:
+    pinhole = {key: getattr(lens, key) for key in ("fx", "fy", "cx", "cy")}
+    return {"width": width, "height": height, **pinhole, "distortion": list(lens.distortion)}

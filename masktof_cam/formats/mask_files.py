@@ -92,7 +92,7 @@ def write_plate_png(path: Path, plate: Plate, overwrite: bool) -> None:
 
 def write_plate_gds(path: Path, plate: Plate, overwrite: bool) -> None:
     """Micrometres. The pattern's top left corner is the origin, and rows run down the y axis."""
-    gdstk = import_extra("gdstk", "train")
+    gdstk = import_extra("gdstk", "gds")
     cell_um = plate.cell_um
 
     def box(

@@ -11,7 +11,7 @@ from masktof_cam.formats.mask_files import read_mask_npy
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.views import VIEW_OFFSETS
 
-PATTERNS = ("open", "disc:DIAMETER", "gaussian", "bernoulli:SHARE", "barcode")
+PATTERNS = ("open", "disc:DIAMETER", "gaussian", "bernoulli:SHARE", "barcode", "scattered")
 
 
 def pattern_mask(spec: str, tile_px: int, rng: np.random.Generator) -> Mask:
@@ -34,6 +34,9 @@ def pattern_mask(spec: str, tile_px: int, rng: np.random.Generator) -> Mask:
     if spec == "gaussian":
         radius = np.clip(rng.normal(2.0, 0.8, per_pixel), 1.0, 5.0)
         return Mask(np.hypot(row, column) <= radius)
+    if spec == "scattered":  # one 3 x 3 hole, anywhere in each pixel
+        hole_row, hole_column = rng.integers(-3, 4, (2, *per_pixel))
+        return Mask(np.maximum(np.abs(row - hole_row), np.abs(column - hole_column)) <= 1)
     if spec == "barcode":
         across = np.where(rng.random(per_pixel) < 0.5, row, column)
         return Mask(

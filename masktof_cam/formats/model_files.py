@@ -16,9 +16,9 @@ from masktof_cam.errors import MaskTofError, check_format_version, first_line
 from masktof_cam.formats.mask_files import read_mask_npy
 from masktof_cam.optics.mask import Mask
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA_KEY = "masktof"
-SHIPPED_MODELS = ("fast", "quality", "open")
+SHIPPED_MODELS = ("fast", "quality", "open-fast", "open")
 LOG_FATAL_ONLY = 4  # its own log would repeat, over several lines, each error that we report
 
 
@@ -40,19 +40,35 @@ class Neighbourhood:
 class ModelInfo:
     architecture: str
     mask: Mask | None
-    #: None for the paper's net, which reads absolute depth and the mask's mosaic instead.
+    #: Only for a choosing net of format 1.
     neighbourhood: Neighbourhood | None
     gflop_at_vga: float
     parameters: int
     made_by: str
     #: What an imported paper net reads in place of the mask: one 9T x 9T tile.
     glass_logits: np.ndarray | None = field(default=None, repr=False)
+    #: How many descriptors of each pixel's aperture a graph of format 2 takes.
+    aperture_terms: int = 0
+    #: The paper's nets give no confidence, and are stored as format 1.
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def interface(self) -> tuple[list[str], list[str]]:
+        """The names of the graph's inputs and outputs."""
+        is_masked, outputs = self.mask is not None, ["refined_mm", "confidence"]
+        if self.format_version > 1:
+            of_mask = ["throughput"] * is_masked + ["apertures"] * bool(self.aperture_terms)
+            return ["depth_mm", "amplitude", *of_mask], outputs
+        if self.neighbourhood is None:
+            return ["depth_mm", "mosaic"], outputs[:1]
+        return ["depths_mm", "contrast"] + ["apertures"] * is_masked, outputs
 
     def to_json(self) -> str:
         logits = self.glass_logits
         return json.dumps(
             {
-                "format_version": FORMAT_VERSION,
+                "format_version": self.format_version,
+                "aperture_terms": self.aperture_terms,
                 "architecture": self.architecture,
                 "mask": self.mask and self.mask.to_json(),
                 "neighbourhood": self.neighbourhood and dataclasses.asdict(self.neighbourhood),
@@ -72,6 +88,9 @@ class ModelInfo:
         if mask and stored["glass_logits_base64"]:
             packed = base64.b64decode(stored["glass_logits_base64"])
             logits = np.frombuffer(packed, "<f4").reshape(mask.glass.shape)
+        terms = int(stored.get("aperture_terms", 0))
+        if terms not in (0, 4, 8):
+            raise ValueError(f"aperture_terms is {terms}")
         return cls(
             str(stored["architecture"]),
             mask,
@@ -80,6 +99,8 @@ class ModelInfo:
             int(stored["parameters"]),
             str(stored["made_by"]),
             logits,
+            terms,
+            int(stored["format_version"]),
         )
 
 
@@ -101,7 +122,8 @@ def import_onnxruntime() -> ModuleType:
     return onnxruntime
 
 
-def read_metadata(path: Path) -> dict[str, str]:
+def _read_graph(path: Path) -> tuple[dict[str, str], tuple[list[str], ...]]:
+    """The metadata, and the names of the inputs and outputs."""
     onnxruntime = import_onnxruntime()
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
@@ -112,7 +134,8 @@ def read_metadata(path: Path) -> dict[str, str]:
         )
     except Exception as error:  # its errors share no base class
         raise MaskTofError(f"{path} does not load as an ONNX model: {first_line(error)}") from error
-    return dict(session.get_modelmeta().custom_metadata_map)
+    names = [[end.name for end in ends] for ends in (session.get_inputs(), session.get_outputs())]
+    return dict(session.get_modelmeta().custom_metadata_map), tuple(names)
 
 
 def models_folder() -> Path:
@@ -132,14 +155,14 @@ def load_mask(name: str | None = None) -> Mask:
 
 
 def load_model(name: str | Path) -> Model:
-    """`fast`, `quality`, `open`, or the path of an ONNX file."""
+    """One of `SHIPPED_MODELS`, or the path of an ONNX file."""
     path = models_folder() / f"{name}.onnx" if name in SHIPPED_MODELS else Path(name)
     if not path.is_file():
         raise MaskTofError(
             f"No model {str(name)!r}. Use {', '.join(SHIPPED_MODELS)}, none, or an "
             "ONNX file's path."
         )
-    metadata = read_metadata(path)
+    metadata, interface = _read_graph(path)
     if METADATA_KEY not in metadata:
         raise MaskTofError(
             f"{path} has no masktof-cam metadata. Make models with `train` or `model import`."
@@ -147,6 +170,12 @@ def load_model(name: str | Path) -> Model:
     try:
         stored = json.loads(metadata[METADATA_KEY])
         check_format_version(stored["format_version"], FORMAT_VERSION, path)
-        return Model(str(name), path, ModelInfo.from_json(stored))
+        info = ModelInfo.from_json(stored)
     except (KeyError, TypeError, ValueError) as error:
         raise MaskTofError(f"The metadata in {path} is damaged: {error!r}.") from error
+    if interface != info.interface:
+        raise MaskTofError(
+            f"The graph in {path} does not match its metadata: it has {interface[0]} to "
+            f"{interface[1]}, not {info.interface[0]} to {info.interface[1]}. Export it again."
+        )
+    return Model(str(name), path, info)

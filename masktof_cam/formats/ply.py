@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, Sequence
@@ -11,10 +12,12 @@ from typing import BinaryIO, Sequence
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
+from masktof_cam.formats.text import read_text, wide_encoding
 from masktof_cam.frame import MAX_SIDE_PX
 
 MAX_VERTICES = MAX_SIDE_PX**2
 _MAX_HEADER_BYTES = 1 << 16
+_MAX_WIDE_TEXT_BYTES = 256 << 20
 _TYPE_CODES = {
     "char": "i1",
     "uchar": "u1",
@@ -50,7 +53,7 @@ def _read_header(stream: BinaryIO) -> _Header:
         keyword = words[0] if words else ""
         if keyword == "format":
             encoding = words[1]
-        elif keyword == "comment":
+        elif keyword in ("comment", "obj_info"):
             comments.append(" ".join(words[1:]))
         elif keyword == "element" and (int(words[2]) or words[1] == "vertex"):
             elements.append((words[1], int(words[2])))
@@ -69,12 +72,36 @@ def _read_header(stream: BinaryIO) -> _Header:
     return _Header(encoding, count, dtype, comments)
 
 
-def read_vertices(path: Path) -> tuple[np.ndarray, list[str]]:
+def _opened(path: Path) -> BinaryIO:
+    """Text that an editor saved as UTF-16, or with bare carriage returns, is put right first."""
+    with path.open("rb") as stream:
+        head = stream.read(16)
+    if wide_encoding(head) or re.match(rb"ply\rformat a", head):
+        return io.BufferedReader(io.BytesIO(read_text(path, _MAX_WIDE_TEXT_BYTES).encode()))
+    return path.open("rb")
+
+
+def stated_size(comments: Sequence[str]) -> tuple[int, int] | None:
+    """The width and height of an organised cloud, as we and PCL note them."""
+    text = "\n".join(comments)
+    sides = [
+        re.search(rf"^(?:{names}) (\d+)$", text, re.M)
+        for names in ("width|num_cols", "height|num_rows")
+    ]
+    return (int(sides[0][1]), int(sides[1][1])) if sides[0] and sides[1] else None
+
+
+def read_vertices(path: Path, only_header: bool = False) -> tuple[np.ndarray, list[str]]:
     """A structured array with one field per vertex property, and the header's comments."""
     try:
-        with path.open("rb") as stream:
+        with _opened(path) as stream:
             header = _read_header(stream)
             remaining = path.stat().st_size - stream.tell()
+            is_whole = (
+                header.encoding == "ascii" or remaining >= header.count * header.dtype.itemsize
+            )
+            if only_header and is_whole:
+                return np.empty(0, header.dtype), header.comments
             if header.count == 0:
                 vertices = np.empty(0, header.dtype)
             elif header.encoding == "ascii":

@@ -1,4 +1,4 @@
-"""The four standard ROS 2 messages that a recording uses, in little-endian CDR.
+"""The standard ROS 2 messages that we write, in little-endian CDR.
 
 mcap-ros2-support could encode these, but its writer cannot flush, and it packs float arrays
 one value at a time. The tests read every type back with rosbags.
@@ -7,6 +7,7 @@ one value at a time. The tests read every type back with rosbags.
 from __future__ import annotations
 
 import struct
+from typing import Sequence
 
 import numpy as np
 
@@ -15,17 +16,29 @@ from masktof_cam.optics.lens import Intrinsics
 FRAME_ID = "masktof_optical"
 IMAGE = "sensor_msgs/msg/Image"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
 STRING = "std_msgs/msg/String"
 FLOAT_ARRAY = "std_msgs/msg/Float32MultiArray"
 
 _ENCAPSULATION = b"\x00\x01\x00\x00"
-_DTYPE_OF_ENCODING: dict[str, np.dtype] = {"32FC1": np.dtype("<f4"), "mono16": np.dtype("<u2")}
+_DTYPE_OF_ENCODING: dict[str, np.dtype] = {
+    "32FC1": np.dtype("<f4"),
+    "mono16": np.dtype("<u2"),
+    "rgb8": np.dtype("3u1"),
+}
+_FLOAT32_FIELD = 7
 _FIELDS = {
     IMAGE: "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 is_bigendian;"
     "uint32 step;uint8[] data",
     CAMERA_INFO: "std_msgs/Header header;uint32 height;uint32 width;string distortion_model;"
     "float64[] d;float64[9] k;float64[9] r;float64[12] p;uint32 binning_x;uint32 binning_y;"
     "sensor_msgs/RegionOfInterest roi",
+    POINT_CLOUD: "std_msgs/Header header;uint32 height;uint32 width;"
+    "sensor_msgs/PointField[] fields;bool is_bigendian;uint32 point_step;uint32 row_step;"
+    "uint8[] data;bool is_dense",
+    "sensor_msgs/PointField": "uint8 INT8=1;uint8 UINT8=2;uint8 INT16=3;uint8 UINT16=4;"
+    "uint8 INT32=5;uint8 UINT32=6;uint8 FLOAT32=7;uint8 FLOAT64=8;"
+    "string name;uint32 offset;uint8 datatype;uint32 count",
     STRING: "string data",
     FLOAT_ARRAY: "std_msgs/MultiArrayLayout layout;float32[] data",
     "std_msgs/Header": "builtin_interfaces/Time stamp;string frame_id",
@@ -56,15 +69,15 @@ class _Encoder:
         return self
 
     def text(self, value: str) -> _Encoder:
-        encoded = value.encode() + b"\0"
+        encoded = value.encode(errors="backslashreplace") + b"\0"
         self.put("I", len(encoded))._body += encoded
         return self
 
-    def header(self, timestamp_ns: int) -> _Encoder:
-        return self.put("I", *divmod(timestamp_ns, 10**9)).text(FRAME_ID)
+    def header(self, timestamp_ns: int, frame_id: str) -> _Encoder:
+        return self.put("I", *divmod(timestamp_ns, 10**9)).text(frame_id or FRAME_ID)
 
-    def finish(self, tail: np.ndarray | None = None) -> bytes:
-        return b"".join([_ENCAPSULATION, self._body, b"" if tail is None else tail.data])
+    def finish(self, tail: np.ndarray | None = None, last: bytes = b"") -> bytes:
+        return b"".join([_ENCAPSULATION, self._body, b"" if tail is None else tail.data, last])
 
 
 class _Decoder:
@@ -84,6 +97,12 @@ class _Decoder:
     def text(self) -> str:
         return bytes(self.sequence()[:-1]).decode()
 
+    def skip_header(self) -> None:
+        _stamp, _frame_id = (self.number(), self.number()), self.text()
+
+    def doubles(self, count: int) -> tuple[float, ...]:
+        return tuple(self.number("d") for _ in range(count))
+
 
 def encode_string(value: str) -> bytes:
     return _Encoder().text(value).finish()
@@ -93,20 +112,32 @@ def decode_string(data: bytes) -> str:
     return _Decoder(data).text()
 
 
-def encode_image(image: np.ndarray, timestamp_ns: int) -> bytes:
-    encoding = next(name for name, dtype in _DTYPE_OF_ENCODING.items() if dtype == image.dtype)
-    message = _Encoder().header(timestamp_ns).put("I", *image.shape).text(encoding).put("B", 0)
-    return message.put("I", image.shape[1] * image.itemsize, image.nbytes).finish(
-        np.ascontiguousarray(image)
-    )
+def encode_image(image: np.ndarray, timestamp_ns: int, frame_id: str = "") -> bytes:
+    """Float32, uint16, or H x W x 3 uint8."""
+    encoding = {"f4": "32FC1", "u2": "mono16", "u1": "rgb8"}[image.dtype.str[1:]]
+    message = _Encoder().header(timestamp_ns, frame_id).put("I", *image.shape[:2]).text(encoding)
+    message.put("B", 0).put("I", image.nbytes // len(image), image.nbytes)
+    return message.finish(np.ascontiguousarray(image))
 
 
 def decode_image(data: bytes) -> np.ndarray:
     message = _Decoder(data)
-    _stamp, _frame_id = (message.number(), message.number()), message.text()
+    message.skip_header()
     shape, dtype = (message.number(), message.number()), _DTYPE_OF_ENCODING[message.text()]
     _is_big_endian, _step = message.number("B"), message.number()
-    return np.frombuffer(message.sequence(), dtype).reshape(shape).copy()
+    return np.frombuffer(message.sequence(), dtype).reshape(*shape, *dtype.shape).copy()
+
+
+def encode_cloud(
+    points: np.ndarray, names: Sequence[str], timestamp_ns: int, frame_id: str
+) -> bytes:
+    """An organised cloud, from H x W x fields of float32."""
+    height, width, count = points.shape
+    message = _Encoder().header(timestamp_ns, frame_id).put("I", height, width, count)
+    for number, name in enumerate(names):
+        message.text(name).put("I", 4 * number).put("B", _FLOAT32_FIELD).put("I", 1)
+    message.put("B", 0).put("I", 4 * count, 4 * count * width, points.nbytes)
+    return message.finish(np.ascontiguousarray(points), last=b"\0")
 
 
 def encode_float_array(array: np.ndarray) -> bytes:
@@ -125,11 +156,21 @@ def decode_float_array(data: bytes) -> np.ndarray:
     return np.frombuffer(message.sequence(4), "<f4").reshape(shape).copy()
 
 
-def encode_camera_info(lens: Intrinsics, width: int, height: int, timestamp_ns: int) -> bytes:
+def encode_camera_info(
+    lens: Intrinsics, width: int, height: int, timestamp_ns: int, frame_id: str = ""
+) -> bytes:
     is_rational = len(lens.distortion) > 5
     terms = (*lens.distortion, *[0.0] * ((8 if is_rational else 5) - len(lens.distortion)))
     matrix = np.array([[lens.fx, 0, lens.cx, 0], [0, lens.fy, lens.cy, 0], [0, 0, 1, 0]])
-    message = _Encoder().header(timestamp_ns).put("I", height, width)
+    message = _Encoder().header(timestamp_ns, frame_id).put("I", height, width)
     message.text("rational_polynomial" if is_rational else "plumb_bob").put("I", len(terms))
     message.put("d", *terms, *matrix[:, :3].ravel(), *np.eye(3).ravel(), *matrix.ravel())
     return message.put("I", 0, 0, 0, 0, 0, 0).put("B", 0).finish()
+
+
+def decode_camera_info(data: bytes) -> Intrinsics:
+    message = _Decoder(data)
+    message.skip_header()
+    _size, _model = (message.number(), message.number()), message.text()
+    terms, matrix = message.doubles(message.number()), message.doubles(9)
+    return Intrinsics(matrix[0], matrix[4], matrix[2], matrix[5], terms)

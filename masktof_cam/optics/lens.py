@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import cv2
@@ -10,6 +11,7 @@ import numpy as np
 from masktof_cam.errors import MaskTofError
 
 _UNDISTORT_ITERATIONS = 12
+_MAX_REMEMBERED_PIXELS = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +48,29 @@ class Intrinsics:
         return np.stack([self.fx * x + self.cx, self.fy * y + self.cy])
 
     def rays(self, width: int, height: int, centre_z_mm: float = 0.0) -> Rays:
+        is_small = width * height <= _MAX_REMEMBERED_PIXELS
+        return Rays(
+            (_remembered_slopes if is_small else Intrinsics._slopes)(self, width, height),
+            centre_z_mm,
+        )
+
+    def mirrored(self, width: int) -> Intrinsics:
+        """The lens of the same image flipped left to right."""
+        terms = tuple(-term if n == 3 else term for n, term in enumerate(self.distortion))
+        return Intrinsics(self.fx, self.fy, width - 1 - self.cx, self.cy, terms)
+
+    def _slopes(self, width: int, height: int) -> np.ndarray:
         wanted = np.stack(
             np.meshgrid(
                 (np.arange(width) - self.cx) / self.fx, (np.arange(height) - self.cy) / self.fy
             )
         )
         slopes = _undistort(wanted, self.distortion) if any(self.distortion) else wanted
-        return Rays(slopes.astype(np.float32), centre_z_mm)
+        return slopes.astype(np.float32)
+
+
+# A thousand files that share a lens must not each pay for undistorting it.
+_remembered_slopes = functools.lru_cache(maxsize=4)(Intrinsics._slopes)
 
 
 def large_regions(image: np.ndarray) -> np.ndarray:

@@ -89,6 +89,19 @@ def _solve_for_pixels(
     return _solve(lambda trial: (_project(trial, points_mm) - pixels) / spread, start, free, steps)
 
 
+def _fit_centre(known: Intrinsics, points_mm: np.ndarray, pixels: np.ndarray) -> Lens | None:
+    """For a lens with more terms than the parameters here."""
+    spread = _spread_px(points_mm, known.fx)
+
+    def residuals(trial: np.ndarray) -> np.ndarray:
+        return (Lens(known, trial[_CENTRE_Z]).project(points_mm) - pixels) / spread
+
+    fitted = _solve(residuals, np.zeros(len(_FREEDOM)), [_CENTRE_Z], 8)
+    return (
+        Lens(known, float(fitted[_CENTRE_Z])) if np.median(np.abs(residuals(fitted))) < 5 else None
+    )
+
+
 def fit_to_pixels(
     points_mm: np.ndarray, pixels: np.ndarray, known: Intrinsics | None = None
 ) -> Lens | None:
@@ -101,7 +114,9 @@ def fit_to_pixels(
     chosen = _sample(points_mm.shape[1])
     points_mm, pixels = points_mm[:, chosen].astype(np.float64), pixels[:, chosen]
     start = np.zeros(len(_FREEDOM))
-    if known is not None and len(known.distortion) <= 5:
+    if known is not None and len(known.distortion) > 5:
+        return _fit_centre(known, points_mm, pixels)
+    if known is not None:
         start[: 4 + len(known.distortion)] = (
             known.fx,
             known.fy,

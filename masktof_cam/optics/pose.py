@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from dataclasses import dataclass
-from typing import Iterator
+from typing import Any, Iterator
 
 import cv2
 import numpy as np
@@ -50,14 +50,22 @@ class Pose:
         step *= cmath.rect(self.scale, math.radians(self.rotation_deg))
         return step.real, step.imag
 
-    def apertures(self, glass: np.ndarray, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+    def apertures(
+        self, glass: np.ndarray, shape: tuple[int, int], only_rows: range | None = None
+    ) -> Iterator[np.ndarray]:
         """For each of the 81 views, its H x W transmission through a repeating tile of cells."""
         cells = blur_tile(glass, self.blur_px / self.scale * VIEWS_PER_SIDE)
         rows, columns = (np.arange(side, dtype=np.float32) for side in shape)
+        rows = rows if only_rows is None else rows[only_rows]
         for view_row, view_column in np.ndindex(VIEWS_PER_SIDE, VIEWS_PER_SIDE):
             x = columns[None, :] + (view_column + 0.5) / VIEWS_PER_SIDE
             y = rows[:, None] + (view_row + 0.5) / VIEWS_PER_SIDE
             yield sample_tile(cells, *self.to_mask(x, y, shape))
+
+
+def diffraction_blur_px(f_number: Any, pixel_pitch_um: float = 10.0) -> Any:
+    """The Gaussian closest to the Airy spot of a relay with this working f-number, at 850 nm."""
+    return 0.42 * 0.85 * f_number / pixel_pitch_um
 
 
 def blur_tile(glass: np.ndarray, sigma_cells: float) -> np.ndarray:

@@ -40,10 +40,14 @@ class Registration:
         outside = cv2.fillPoly(np.ones(shape, np.uint8), [corners], (0,)) > 0
         return outside if outside.any() else None
 
-    def apertures(self, glass: np.ndarray, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+    def apertures(
+        self, glass: np.ndarray, shape: tuple[int, int], only_rows: range | None = None
+    ) -> Iterator[np.ndarray]:
         """Each view's transmission at each pixel; fully open outside the mask."""
         outside = self.outside_mask(shape)
-        for transmission in self.pose.apertures(glass, shape):
+        if outside is not None and only_rows is not None:
+            outside = outside[only_rows]
+        for transmission in self.pose.apertures(glass, shape, only_rows):
             if outside is not None:
                 transmission[outside] = glass.max()
             yield transmission

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from pathlib import Path
+from typing import Union
 
 import numpy as np
 
@@ -11,21 +12,35 @@ from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.formats.model_files import Model, load_model
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.refine.allocator import reuse_freed_memory
-from masktof_cam.refine.backends import ChoosingBackend, PaperBackend
+from masktof_cam.refine.graph import GraphBackend
+from masktof_cam.refine.images import cleaned, cleaned_amplitude
+from masktof_cam.refine.paper import PaperBackend
+from masktof_cam.refine.repeats import repeat_factor
 from masktof_cam.refine.runtime import ProviderUnavailableError, providers_to_try
+from masktof_cam.refine.temporal import TemporalFilter
+from masktof_cam.refine.version_1 import Version1Backend
+from masktof_cam.registration.rig_warnings import warn_if_masked, warn_if_misaligned
+
+_Backend = Union[GraphBackend, PaperBackend, Version1Backend]
 
 
 class Refiner:
     """Refines the frames of one stream, one at a time. Points move only along their own rays.
 
-    `model` is `fast`, `quality`, `open` or an ONNX file. By default it is `fast` if the stream
-    has a mask registration and `open` if not.
+    `model` is `fast`, `quality`, `open-fast`, `open` or an ONNX file. By default it is `fast` if
+    the stream has a mask registration and `open` if not. With `temporal`, earlier frames steady
+    whatever is still.
     """
 
     def __init__(
-        self, stream: StreamInfo, model: str | Path | Model | None = None, *, provider: str = "auto"
+        self,
+        stream: StreamInfo,
+        model: str | Path | Model | None = None,
+        *,
+        provider: str = "auto",
+        temporal: bool = False,
     ) -> None:
-        registration = stream.registration
+        registration = self._registration = stream.registration
         if not isinstance(model, Model):
             model = load_model(model or ("fast" if registration else "open"))
         _check_mask(model, stream)
@@ -37,19 +52,28 @@ class Refiner:
                 f"{self._outside.mean():.1%} of the pixels lie outside the mask. "
                 "They pass through unrefined, with confidence 0."
             )
-        backend = PaperBackend if model.info.neighbourhood is None else ChoosingBackend
+        if registration is not None:
+            warn_if_misaligned(registration, stream.shape)
+        self._temporal = TemporalFilter() if temporal else None
+        self._looks_for_mask = registration is None
         candidates = providers_to_try(provider)
         for candidate in candidates:
+            #: The provider that is really in use: tensorrt, cuda or cpu.
+            self.provider = candidate
             try:
-                self._backend = backend(model, candidate, stream.shape, registration)
+                self._backend = self._new_backend(stream.shape)
+                break
             except ProviderUnavailableError as error:
                 if candidate == candidates[-1]:
                     raise
                 warn(f"{error} Trying the next provider.")
-            else:
-                #: The provider that is really in use: tensorrt, cuda or cpu.
-                self.provider = candidate
-                break
+        self._backend_of_factor = {1: self._backend}
+
+    def _new_backend(self, shape: tuple[int, int]) -> _Backend:
+        info, arguments = self._model.info, (self._model, self.provider, shape, self._registration)
+        if info.format_version > 1:
+            return GraphBackend(*arguments)
+        return (PaperBackend if info.neighbourhood is None else Version1Backend)(*arguments)
 
     @property
     def model_name(self) -> str:
@@ -57,23 +81,31 @@ class Refiner:
 
     @property
     def stage_seconds(self) -> tuple[float, float]:
-        """What the last frame spent in preparation and in the net."""
+        """What the last frame spent on the host and in the net."""
         return self._backend.stage_seconds
+
+    def reset(self) -> None:
+        """Forget earlier frames. That happens unasked at a gap in a stream."""
+        if self._temporal is not None:
+            self._temporal.reset()
 
     def refine(self, frame: Frame) -> Frame:
         """A new frame with refined depth, `correction_mm` and `confidence`. Holes stay holes."""
-        if frame.depth_mm.shape != self._shape:
-            raise MaskTofError(
-                f"This refiner takes frames of {self._shape}, not {frame.depth_mm.shape}."
-            )
-        # fmax also turns NaN into a hole, which a frame built by hand may hold.
-        measured_mm = np.fmax(frame.depth_mm, 0, dtype=np.float32, order="C")
-        amplitude = frame.amplitude
-        if amplitude is not None and amplitude.dtype != np.uint16:
-            amplitude = np.fmax(amplitude, 0, dtype=np.float32, order="C")
-        images = self._backend.run(measured_mm, amplitude)
+        for image in (frame.depth_mm, frame.amplitude):
+            if image is not None and image.shape != self._shape:
+                raise MaskTofError(
+                    f"This refiner takes frames of {self._shape}, not {image.shape}."
+                )
+        if self._looks_for_mask and frame.amplitude is not None:
+            self._looks_for_mask = not warn_if_masked(cleaned_amplitude(frame.amplitude))
+        factor = self._choose_backend(frame.depth_mm)
+        each = np.s_[::factor, ::factor]
+        amplitude = None if frame.amplitude is None else frame.amplitude[each]
+        images = self._run(frame, frame.depth_mm[each], amplitude)
+        if factor > 1:
+            images = images.repeat(factor, axis=1).repeat(factor, axis=2)
         if self._outside is not None:
-            np.copyto(images[0], measured_mm, where=self._outside)
+            np.copyto(images[0], cleaned(frame.depth_mm), where=self._outside)
             np.copyto(images[1:], 0, where=self._outside)
         return dataclasses.replace(
             frame,
@@ -81,6 +113,30 @@ class Refiner:
             correction_mm=images[1],
             confidence=images[2] if len(images) > 2 else None,
         )
+
+    def _choose_backend(self, depth_mm: np.ndarray) -> int:
+        """Returns how many times each pixel is repeated along a side."""
+        is_possible = self._registration is None and self._model.info.format_version > 1
+        factor = repeat_factor(depth_mm) if is_possible else 1
+        if factor not in self._backend_of_factor:
+            height, width = (side // factor for side in self._shape)
+            warn(
+                f"Each pixel of the depth is stored {factor} x {factor} times. It is refined at "
+                f"its true size, {width} x {height}, and repeated again."
+            )
+            self._backend_of_factor[factor] = self._new_backend((height, width))
+        self._backend = self._backend_of_factor[factor]
+        return factor
+
+    def _run(self, frame: Frame, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
+        if self._temporal is None:
+            return self._backend.run(depth_mm, amplitude)
+        measured_mm = cleaned(depth_mm)
+        light = None if amplitude is None else cleaned_amplitude(amplitude).copy()
+        images = self._backend.run(*self._temporal.steadied(frame, measured_mm, light))
+        self._temporal.hold(images[0], images[2] if len(images) > 2 else None)
+        np.subtract(images[0], measured_mm, out=images[1])
+        return images
 
 
 def _check_mask(model: Model, stream: StreamInfo) -> None:
@@ -94,7 +150,7 @@ def _check_mask(model: Model, stream: StreamInfo) -> None:
     elif registration is None:
         raise MaskTofError(
             f"The model {model.name} needs the mask's registration: pass --calibration FILE.json "
-            "or aligned. For a camera with no mask, use --model open."
+            "or aligned. For a camera with no mask, use --model open or open-fast."
         )
     elif registration.mask_identity not in (None, model.info.mask.identity):
         raise MaskTofError(

@@ -22,6 +22,10 @@ PROVIDERS = {
 _TENSORRT_WORKSPACE_BYTES = 256 << 20
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def providers_to_try(wanted: str) -> list[str]:
     if wanted not in ("auto", *PROVIDERS):
         raise UsageError(f"Unknown provider {wanted!r}. Use auto, {', '.join(PROVIDERS)}.")
@@ -77,7 +81,10 @@ class Session:
         chain: list[Any] = list(PROVIDERS.values())[list(PROVIDERS).index(provider) :]
         if provider == "tensorrt":
             chain[0] = (chain[0], _tensorrt_options(model, sizes, half_precision))
-        self._provider = provider
+        if provider != "cpu":
+            # Recent GPUs would otherwise round depth to 10 bits inside a convolution.
+            os.environ.setdefault("NVIDIA_TF32_OVERRIDE", "0")
+        self._provider, self._model = provider, model
         try:
             self._session = onnxruntime.InferenceSession(str(model), options, providers=chain)
         except Exception as error:
@@ -86,46 +93,70 @@ class Session:
         active = self._session.get_providers()[0]
         if active != PROVIDERS[provider]:
             raise self._failure(f"onnxruntime chose {active}, usually as a library is missing")
-        self._binding = self._session.io_binding()
-        self._inputs: dict[str, np.ndarray] = {}
-        self._outputs: list[np.ndarray] = []
 
-    def _failure(self, reason: str) -> ProviderUnavailableError:
+    def _failure(self, reason: str) -> MaskTofError:
+        if self._provider == "cpu":  # it is always there, so the fault is the file's or memory's
+            if "alloc" in reason.lower():
+                return MaskTofError(f"Out of memory while running {self._model}. Use less data.")
+            return MaskTofError(f"The graph in {self._model} does not run: {reason}")
         return ProviderUnavailableError(
             f"The {self._provider} provider is not active: {reason}. Run `masktof-cam doctor`."
         )
 
     def bind(
-        self, inputs: dict[str, np.ndarray], constants: dict[str, np.ndarray]
-    ) -> list[np.ndarray]:
-        """Tie the session to buffers that the caller refills, and return those it writes to.
+        self,
+        inputs: dict[str, np.ndarray],
+        constants: dict[str, np.ndarray],
+        outputs: list[np.ndarray] | None = None,
+    ) -> Binding:
+        """Without `outputs` it runs once, so that an engine is built, or fails, before a frame."""
+        if outputs is None:
+            try:
+                outputs = list(map(np.array, self._session.run(None, {**inputs, **constants})))
+            except Exception as error:
+                raise self._failure(first_line(error)) from error
+            planes = next(iter(inputs.values())).shape[-2:]
+            if any(out.shape[-2:] != planes or out.dtype != np.float32 for out in outputs):
+                raise MaskTofError(
+                    f"The graph in {self._model} does not give float32 images of its input's size."
+                )
+        return Binding(self._session, self._model, inputs, constants, outputs)
 
-        It runs once here, so that an engine is built, or fails, before the first frame.
-        """
-        self._inputs, self._constants = inputs, constants
-        try:
-            self._outputs = self._session.run(None, {**inputs, **constants})
-        except Exception as error:
-            raise self._failure(first_line(error)) from error
-        self._outputs = [np.array(output) for output in self._outputs]
+
+class Binding:
+    """A session tied to its constants, and to buffers that it writes to."""
+
+    def __init__(
+        self,
+        session: Any,
+        model: Path,
+        inputs: dict[str, np.ndarray],
+        constants: dict[str, np.ndarray],
+        outputs: list[np.ndarray],
+    ) -> None:
+        self._session, self._model, self._binding = session, model, session.io_binding()
+        self._inputs, self._constants, self.outputs = inputs, constants, outputs
         for name, array in constants.items():
             self._binding.bind_cpu_input(name, array)
-        for output, array in zip(self._session.get_outputs(), self._outputs):
+        for output, array in zip(session.get_outputs(), outputs):
             self._binding.bind_output(
                 output.name, "cpu", 0, np.float32, array.shape, array.ctypes.data
             )
-        return self._outputs
 
-    def run(self) -> None:
+    def run(self, inputs: dict[str, np.ndarray] | None = None) -> None:
+        """By default on the inputs that it was bound with, which the caller has refilled."""
         try:
             # On a GPU, binding is what copies an input to the device; constants go there once.
-            for name, array in self._inputs.items():
+            for name, array in (inputs or self._inputs).items():
                 self._binding.bind_cpu_input(name, array)
             self._session.run_with_iobinding(self._binding)
         except Exception as error:
+            raise MaskTofError(f"{self._model} failed: {first_line(error)}") from error
+        if not all(np.isfinite([out.min(), out.max()]).all() for out in self.outputs):
             raise MaskTofError(
-                f"The net failed on {self._provider}: {first_line(error)}"
-            ) from error
+                f"{self._model} gave values that are not finite. Its weights are probably "
+                "damaged: install or train it again."
+            )
 
 
 def _tensorrt_options(model: Path, sizes: dict[str, int], half_precision: bool) -> dict[str, str]:

@@ -11,7 +11,7 @@ from masktof_cam.optics.registration import Registration
 from masktof_cam.registration.flat_field import pixel_centres
 
 #: From the table of flying pixels against misalignment in calibration/README.md.
-WELL_ALIGNED_PX = 2 / 9
+WELL_ALIGNED_PX = 1 / 9
 MAX_DRIFT_PX = 1 / 9
 
 
@@ -53,15 +53,25 @@ class Advice:
         if (outside := registration.outside_mask(shape)) is not None:
             is_good &= ~outside
         return cls(
-            move_x, move_y, turn_deg, pose.scale, registration.fit["focus"], float(is_good.mean())
+            move_x,
+            move_y,
+            turn_deg,
+            pose.scale,
+            registration.fit.get("focus", 1.0),
+            float(is_good.mean()),
+        )
+
+    @property
+    def moves(self) -> str:
+        return (
+            f"move X {self.move_x_um:+5.1f} um, Y {self.move_y_um:+5.1f} um, "
+            f"turn {self.turn_deg:+.3f} deg"
         )
 
     def __str__(self) -> str:
         return (
-            f"move X {self.move_x_um:+5.1f} um, Y {self.move_y_um:+5.1f} um, turn "
-            f"{self.turn_deg:+.3f} deg, "
-            f"scale {self.scale:.4f}, focus {self.focus:.2f}, well aligned "
-            f"{self.well_aligned_share:.0%}"
+            f"{self.moves}, scale {self.scale:.4f}, focus {self.focus:.2f}, "
+            f"well aligned {self.well_aligned_share:.0%}"
         )
 
 

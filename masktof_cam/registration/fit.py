@@ -30,7 +30,7 @@ _POINTS, _FINAL_POINTS = 12_000, 100_000
 _STEPS = np.array([0.04, 0.04, 0.008, 0.00014, 0.02, 0.0002])
 _BLUR, _DISTORTION = 4, 5
 _MIN_THROUGHPUT_VARIATION = 0.02
-_MIN_EXPLAINED = 0.02
+_MIN_EXPLAINED, _MIN_FOLLOWED = 0.02, 0.25
 _MAX_UNEXPLAINED_PATTERN = 0.3
 _MIN_LEAD = 0.03  # of the best pose over the next, as a share of what the best explains
 _MAX_CORNER_SIGMA_PX = 0.1
@@ -265,3 +265,14 @@ def fit_registration(image: np.ndarray, mask: Mask, near: Pose | None = None) ->
         _polygon(covered),
         fit={name: round(float(value), 5) for name, value in quality.items()},
     )
+
+
+def follow_pose(
+    image: np.ndarray, mask: Mask, last: Pose, outside: np.ndarray | None
+) -> Pose | None:
+    """The pose near the last one, from any lit scene. None if the pattern is not there."""
+    fitter = _Fitter(FlatField.measure(image, mask), mask)
+    region = fitter.field.is_lit if outside is None else fitter.field.is_lit & ~outside
+    match = fitter.polish(last, region, 5, _BLUR)
+    is_there = match.explained > _MIN_FOLLOWED and match.gain > 0.3
+    return match.pose if is_there else None

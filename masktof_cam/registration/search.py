@@ -40,6 +40,13 @@ def shows_some_pattern(spectrum: np.ndarray) -> bool:
     return float(spectrum[6:-6, 6:-6].max()) ** 2 > _PEAK_POWER_RATIO
 
 
+def count_peaks(spectrum: np.ndarray) -> int:
+    """Separate sharp peaks, off the axes."""
+    is_peak = np.square(spectrum[6:-6, 6:-6]) > _PEAK_POWER_RATIO / 2
+    joined = cv2.dilate(is_peak.view(np.uint8), np.ones((7, 7), np.uint8))
+    return cv2.connectedComponents(joined)[0] - 1
+
+
 def _strongest_harmonics(mask: Mask) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies as kx + i ky in cycles per pixel, and their strength, for any flip or turn."""
     tile_px = mask.tile_px

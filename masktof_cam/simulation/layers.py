@@ -1,4 +1,4 @@
-"""Procedural training scenes: layered geometry, and the random camera that looks at it."""
+"""Procedural training patches for the 9 x 9 views of a lens that is out of focus."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ import cv2
 import numpy as np
 
 from masktof_cam.optics.views import CENTRE_VIEW, VIEW_COUNT
-from masktof_cam.simulation import shapes, tof
+from masktof_cam.simulation import clutter, shapes, tof
 from masktof_cam.simulation.lightfield import LightField, ViewWarper, light_from_brightness
 from masktof_cam.simulation.shapes import SUPERSAMPLING, Rng, log_uniform
 
-PATCH_PX = 96
+PATCH_PX = 64
 _MAX_DISPARITY_PX = 2.0
 _MARGIN_PX = 8  # as far as the outermost view shifts a point
 _SUBPIXELS = [(1, 1), (0, 0), (0, 2), (2, 0), (2, 2)]
@@ -37,7 +37,6 @@ class Shot:
     frequency_hz: float = tof.FREQUENCY_HZ
     noise_counts: float = tof.NOISE_COUNTS
     is_rough: bool = False  # gets the holes and other defects of a real capture
-    mottle_mm: float = 0.0  # depth noise that a camera's own filter has smeared into blotches
 
 
 def _draw_layers(rng: Rng, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +46,7 @@ def _draw_layers(rng: Rng, size: int) -> tuple[np.ndarray, np.ndarray]:
     brightness = shapes.random_texture(rng, size)
     thin_share = rng.choice([0.0, 0.3, 0.5, 0.8])
     texture = brightness.copy()
-    for _ in range(int(log_uniform(rng, 1, 11))):
+    for _ in range(int(log_uniform(rng, 1, 9))):
         outline = shapes.random_outline(rng, size, thin_share)
         level = near if rng.random() < 0.3 else rng.uniform(far, near)
         surface = level + shapes.random_relief(rng, outline)
@@ -59,11 +58,24 @@ def _draw_layers(rng: Rng, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.clip(nearness, -2.5, 2.5).astype(np.float32), np.clip(brightness, 0, 1)
 
 
+def _draw_solids(rng: Rng, size: int) -> tuple[np.ndarray, np.ndarray]:
+    surfaces = clutter.random_surfaces(rng, size // SUPERSAMPLING)
+    inverse_depth, brightness = (
+        cv2.resize(image, (size, size), interpolation=cv2.INTER_NEAREST)
+        for image in (1 / surfaces.depth_mm, surfaces.albedo)
+    )
+    share = inverse_depth / inverse_depth.min() - 1
+    extent = min(rng.uniform(0.8, 3.3), 8 * float(share.max()))
+    nearness = rng.uniform(-1.7, 1.7 - extent) + share * (extent / max(float(share.max()), 1e-6))
+    return nearness.astype(np.float32), np.clip(brightness, 0, 1)
+
+
 def random_patch(rng: Rng) -> Patch:
     """Solid, thin and dense objects, slanted and curved, seen from 81 views."""
     side_px = PATCH_PX + 2 * _MARGIN_PX
-    nearness, brightness = _draw_layers(rng, side_px * SUPERSAMPLING)
-    has_subpixel_edges = bool(rng.random() < 0.25)
+    draw = _draw_layers if rng.random() < 0.7 else _draw_solids
+    nearness, brightness = draw(rng, side_px * SUPERSAMPLING)
+    has_subpixel_edges = bool(rng.random() < 0.1)
     if has_subpixel_edges:
         subpixels, defocus = _SUBPIXELS, log_uniform(rng, 0.05, 1)
     else:
@@ -93,17 +105,17 @@ def random_patch(rng: Rng) -> Patch:
 def stage(patch: Patch, rng: Rng) -> Shot:
     """Give a patch a size, a light and a camera."""
     brightness = patch.brightness.astype(np.float32)
-    if rng.random() < (0.85 if patch.has_subpixel_edges else 0.22):
+    if rng.random() < (0.85 if patch.has_subpixel_edges else 0.06):
         return _stage_room(patch, brightness, rng)
     # A table top within one phase range, lit and exposed as in the paper.
     from_back = patch.nearness - min(float(patch.nearness.min()), -1.5)
-    depth_mm = rng.uniform(850, 1150) / (1 + from_back * log_uniform(rng, 0.1, 2.2))
+    depth_mm = rng.uniform(850, 1150) / (1 + from_back * log_uniform(rng, 0.07, 1.6))
     light = light_from_brightness(brightness) * rng.uniform(0.65, 1)
     noise = rng.uniform(0.75, 1.25) if rng.random() < 0.85 else log_uniform(rng, 0.2, 4)
     return Shot(
         LightField(depth_mm, light, patch.seen),
         noise_counts=tof.NOISE_COUNTS * noise,
-        is_rough=bool(rng.random() < 0.1),
+        is_rough=bool(rng.random() < 0.04),
     )
 
 
@@ -119,20 +131,4 @@ def _stage_room(patch: Patch, brightness: np.ndarray, rng: Rng) -> Shot:
         frequency_hz=float(rng.choice(_FREQUENCIES_HZ)),
         noise_counts=tof.NOISE_COUNTS * log_uniform(rng, 0.3, 12),
         is_rough=bool(rng.random() < 0.8),
-        mottle_mm=log_uniform(rng, 0.5, 60) * (rng.random() < 0.35),
     )
-
-
-def random_holes(rng: Rng, size: int) -> np.ndarray:
-    """Invalid pixels as cameras leave them: regions with ragged rims, and single dropouts."""
-    field = shapes.smooth_noise(rng, size, log_uniform(rng, 1.5, 15))
-    field += rng.standard_normal((size, size), np.float32) * log_uniform(rng, 0.02, 0.8)
-    return (field > rng.uniform(0.1, 2)) | (rng.random((size, size)) < log_uniform(rng, 1e-3, 0.1))
-
-
-def random_mottle(rng: Rng, size: int) -> np.ndarray:
-    """Blotchy noise of about unit variance, stronger in some regions than in others."""
-    blotches = cv2.GaussianBlur(
-        rng.standard_normal((size, size), np.float32), (0, 0), rng.uniform(0.3, 1.4)
-    )
-    return blotches / blotches.std() * np.exp(0.3 * shapes.smooth_noise(rng, size, 15))

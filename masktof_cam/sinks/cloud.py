@@ -12,7 +12,8 @@ import numpy as np
 from masktof_cam.errors import MaskTofError, UsageError, import_extra
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.formats.ply import write_vertices
-from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.frame import OPTICAL_AXES, Frame, StreamInfo
+from masktof_cam.optics.axes import from_optical
 from masktof_cam.sinks.frame_colors import COLOR_MODES, frame_colors
 
 _MM_PER_UNIT = {"m": 1000.0, "mm": 1.0}
@@ -30,14 +31,19 @@ class CloudOptions:
     color: str = "depth"
     normals: bool = False
     voxel_mm: float | None = None
+    xyz_only: bool = False
 
     def __post_init__(self) -> None:
-        if self.units not in _MM_PER_UNIT or self.color not in COLOR_MODES:
-            raise UsageError(f"Units are m or mm, and colours one of {', '.join(COLOR_MODES)}.")
+        if self.units not in _MM_PER_UNIT or self.color not in (*COLOR_MODES, "source"):
+            raise UsageError(
+                f"Units are m or mm, and colours one of {', '.join(COLOR_MODES)}, source."
+            )
         if self.max_depth_mm is not None and (self.min_depth_mm or 0) >= self.max_depth_mm:
             raise UsageError("--min-depth-mm must be below --max-depth-mm.")
         if self.organized and self.voxel_mm:
             raise UsageError("--voxel-mm thins the points, so it cannot be --organized.")
+        if self.xyz_only and (self.normals or self.color != "depth"):
+            raise UsageError("--xyz-only leaves out what --normals and --color would add.")
         if self.normals or self.voxel_mm:
             import_extra("open3d", "open3d")
 
@@ -65,40 +71,63 @@ def kept_points(frame: Frame, options: CloudOptions) -> np.ndarray:
         kept &= frame.depth_mm <= options.max_depth_mm
     if options.min_confidence:
         if frame.confidence is None:
-            raise UsageError(
-                "--min-confidence needs a model that gives confidence: fast, quality or open."
-            )
+            raise UsageError("--min-confidence needs a model that gives confidence, as ours do.")
         kept &= frame.confidence >= options.min_confidence
     return kept
+
+
+def frame_xyz(frame: Frame, stream: StreamInfo, per_mm: float) -> list[np.ndarray]:
+    """Three new H x W planes, in the source's own axes."""
+    scale = np.float32(per_mm)
+    depth = np.multiply(frame.depth_mm, scale, dtype=np.float32)
+    if frame.xy_mm is None and stream.rays is not None:
+        centre = np.float32(stream.rays.centre_z_mm) * scale
+        xy = stream.rays.slopes * (depth - centre if centre else depth)
+    else:
+        xy = frame_xy_mm(frame, stream)
+        xy *= scale
+    return from_optical([xy[0], xy[1], depth], stream.axes)
+
+
+def blank_outside(planes: list[np.ndarray], kept: np.ndarray) -> None:
+    holes = np.flatnonzero(~kept)
+    for plane in planes:
+        plane.flat[holes] = np.nan
+
+
+def interleaved(planes: list[np.ndarray]) -> np.ndarray:
+    """H x W x planes of 32-bit words, in a single pass. Colours are int32; the rest, float32."""
+    words = [
+        plane if plane.dtype == np.int32 else np.ascontiguousarray(plane, np.float32).view(np.int32)
+        for plane in planes
+    ]
+    return cv2.merge(words)
 
 
 def make_vertices(frame: Frame, stream: StreamInfo, options: CloudOptions) -> np.ndarray:
     """The frame's points as PLY stores them, in raster order."""
     per_mm = np.float32(1 / _MM_PER_UNIT[options.units])
-    xy = frame_xy_mm(frame, stream)
-    xy *= per_mm
-    zeros = np.zeros(stream.shape, np.float32)
-    columns = {
-        "x": xy[0],
-        "y": xy[1],
-        "z": frame.depth_mm * per_mm,
-        "intensity": zeros if frame.amplitude is None else frame.amplitude,
-        f"scalar_correction_{options.units}": zeros
-        if frame.correction_mm is None
-        else frame.correction_mm * per_mm,
-    }
-    if frame.confidence is not None:
-        columns["confidence"] = frame.confidence
-    kept = kept_points(frame, options)
+    planes, kept = frame_xyz(frame, stream, float(per_mm)), kept_points(frame, options)
     if options.organized:
-        for axis in "xyz":
-            columns[axis][~kept] = np.nan
-    # With alpha, colour is one more 32-bit word, and a single pass interleaves them all.
-    words = [np.ascontiguousarray(plane, np.float32).view(np.int32) for plane in columns.values()]
-    words.append(frame_colors(frame, options.color).view(np.int32)[..., 0])
-    rows = cv2.merge(words).view(f"V{4 * len(words)}").ravel()  # opaque rows copy fastest
-    rows = rows if options.organized else rows[kept.ravel()]
-    vertices = rows.view(np.dtype([(name, "<f4") for name in columns] + _RGBA))
+        blank_outside(planes, kept)
+    fields = [(axis, "<f4") for axis in "xyz"]
+    if not options.xyz_only:
+        zeros = np.zeros(stream.shape, np.float32)
+        extras = {
+            "intensity": zeros
+            if frame.amplitude is None
+            else frame.amplitude.astype(np.float32, copy=False),
+            f"scalar_correction_{options.units}": zeros
+            if frame.correction_mm is None
+            else frame.correction_mm * per_mm,
+            **({} if frame.confidence is None else {"confidence": frame.confidence}),
+        }
+        planes += [*extras.values(), frame_colors(frame, options.color).view(np.int32)[..., 0]]
+        fields += [(name, "<f4") for name in extras] + _RGBA
+    rows = interleaved(planes).view(f"V{4 * len(planes)}").ravel()  # opaque rows copy fastest
+    if not (options.organized or kept.all()):
+        rows = rows[kept.ravel()]
+    vertices = rows.view(np.dtype(fields))
     if options.voxel_mm and len(vertices):
         vertices = _thinned(vertices, options.voxel_mm * float(per_mm))
     return _with_normals(vertices) if options.normals else vertices
@@ -143,7 +172,10 @@ def _with_normals(vertices: np.ndarray) -> np.ndarray:
 def save_vertices(
     path: Path, vertices: np.ndarray, stream: StreamInfo, options: CloudOptions, overwrite: bool
 ) -> None:
-    comments = [f"units {options.units}", "frame optical: x right, y down, z forward"]
+    axes = "frame optical: x right, y down, z forward"
+    if stream.axes != OPTICAL_AXES:
+        axes = f"frame of the source: x y z are {' '.join(stream.axes)} of the optical frame"
+    comments = [f"units {options.units}", axes]
     if options.organized:
         comments += [f"width {stream.width}", f"height {stream.height}"]
     with atomic_file(path, overwrite) as output:
@@ -156,7 +188,7 @@ def write_ply(
     """Write a frame as a PLY file, which appears whole or not at all. Returns its point count.
 
     The options are `export-ply`'s: units, organized, min_depth_mm, max_depth_mm, min_confidence,
-    color, normals and voxel_mm.
+    color, normals, voxel_mm and xyz_only.
     """
     chosen = CloudOptions(**options)
     vertices = make_vertices(frame, stream, chosen)

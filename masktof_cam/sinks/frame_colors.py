@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
+from masktof_cam.errors import UsageError
 from masktof_cam.formats.colors import false_color, robust_range
 from masktof_cam.frame import Frame
 
@@ -12,24 +15,39 @@ COLOR_MODES = ("depth", "amplitude", "correction", "confidence")
 _FULL_CORRECTION_MM = 50.0
 
 
-def frame_colors(frame: Frame, mode: str) -> np.ndarray:
-    """RGBA by one of `COLOR_MODES`. What the frame lacks shows as zero."""
+class ColorScale(NamedTuple):
+    values: np.ndarray
+    low: float
+    high: float
+    colormap: int | None
+    legend: tuple[str, str]  # what the two ends stand for, with units
+
+
+def color_scale(frame: Frame, mode: str) -> ColorScale:
+    """For one of `COLOR_MODES`. What the frame lacks shows as zero."""
     if mode == "depth":
         near_mm, far_mm = robust_range(frame.depth_mm)
         margin_mm = 0.12 * (far_mm - near_mm)  # the palette's ends are nearly black
-        return false_color(
-            frame.depth_mm, near_mm - margin_mm, far_mm + margin_mm, cv2.COLORMAP_TURBO
-        )
-    values = {
-        "amplitude": frame.amplitude,
-        "correction": frame.correction_mm,
-        "confidence": frame.confidence,
-    }[mode]
+        low, high = near_mm - margin_mm, far_mm + margin_mm
+        legend = f"{low / 1000:.2f} m", f"{high / 1000:.2f} m"
+        return ColorScale(frame.depth_mm, low, high, cv2.COLORMAP_TURBO, legend)
+    values = getattr(frame, "correction_mm" if mode == "correction" else mode)
     if values is None:
         values = np.zeros_like(frame.depth_mm)
     if mode == "amplitude":
         lightness = np.sqrt(values, dtype=np.float32)
-        return false_color(lightness, 0, robust_range(lightness)[1], None)
+        high = robust_range(lightness)[1]
+        return ColorScale(lightness, 0, high, None, ("0 counts", f"{high * high:.4g} counts"))
     if mode == "correction":
-        return false_color(np.abs(values), 0, _FULL_CORRECTION_MM, cv2.COLORMAP_PLASMA)
-    return false_color(values, 0, 1, cv2.COLORMAP_VIRIDIS)
+        legend = "0 mm", f"{_FULL_CORRECTION_MM:g} mm or more"
+        return ColorScale(np.abs(values), 0, _FULL_CORRECTION_MM, cv2.COLORMAP_PLASMA, legend)
+    return ColorScale(values, 0, 1, cv2.COLORMAP_VIRIDIS, ("0 %", "100 %"))
+
+
+def frame_colors(frame: Frame, mode: str) -> np.ndarray:
+    """RGBA by one of `COLOR_MODES`, or the source's own."""
+    if mode != "source":
+        return false_color(*color_scale(frame, mode)[:4])
+    if frame.color is None:
+        raise UsageError("--color source needs a cloud with colours of its own, and this has none.")
+    return cv2.cvtColor(frame.color, cv2.COLOR_RGB2RGBA)

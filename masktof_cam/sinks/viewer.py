@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import getpass
+import html
 import ipaddress
 import itertools
 import socket
 import threading
-import time
 from pathlib import Path
-from typing import Any, Callable, Iterable, Iterator
+from typing import Any, Callable
 
 import cv2
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, import_extra, warn
-from masktof_cam.formats.colors import robust_range
+from masktof_cam.formats.colors import false_color, robust_range
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.sinks.cloud import (
     CloudOptions,
@@ -25,7 +25,7 @@ from masktof_cam.sinks.cloud import (
     make_vertices,
     save_vertices,
 )
-from masktof_cam.sinks.frame_colors import COLOR_MODES, frame_colors
+from masktof_cam.sinks.frame_colors import COLOR_MODES, ColorScale, color_scale, frame_colors
 
 #: A full VGA cloud is 4.6 MB, so the view runs slower than the camera and is thinned by default.
 _REFRESH_S = 0.125
@@ -58,6 +58,17 @@ def _start_server(host: str, port: int) -> Any:
     return server
 
 
+def _legend_html(scale: ColorScale) -> str:
+    ramp = false_color(np.linspace(0, 1, 16, dtype=np.float32)[None], 0, 1, scale.colormap)[0]
+    stops = ",".join(f"rgb({red},{green},{blue})" for red, green, blue, _ in ramp)
+    low, high = map(html.escape, scale.legend)
+    return (
+        '<div style="margin:0 0.75em 0.5em;font-size:0.8em">'
+        f'<div style="height:0.9em;background:linear-gradient(to right,{stops})"></div>'
+        f'<div style="display:flex;justify-content:space-between"><span>{low}</span><span>{high}</span></div></div>'
+    )
+
+
 class Viewer:
     def __init__(
         self, stream: StreamInfo, host: str, port: int, snapshots: Path, options: CloudOptions
@@ -73,8 +84,14 @@ class Viewer:
         self._cloud: Any = None
         gui, blank = self._server.gui, np.zeros((3, 4, 3), np.uint8)
         self._caption = gui.add_markdown("Waiting for a frame")
-        self._version = gui.add_button_group("Points", ("Refined", "Raw"))
-        self._color = gui.add_dropdown("Colour", COLOR_MODES, initial_value=options.color)
+        self._version = "Refined"
+        self._buttons = {name: gui.add_button(name) for name in ("Refined", "Raw")}
+        for name, button in self._buttons.items():
+            button.on_click(lambda _event, name=name: self._switch_to(name))
+        self._switch_to(self._version)
+        modes = (*COLOR_MODES, *["source"] * (options.color == "source"))
+        self._color = gui.add_dropdown("Colour", modes, initial_value=options.color)
+        self._legend = gui.add_html("")
         self._density = gui.add_dropdown("Density", tuple(_STRIDE_OF_DENSITY))
         self._paused = gui.add_checkbox("Pause", False)
         gui.add_button("Save this frame").on_click(self._save)
@@ -98,6 +115,12 @@ class Viewer:
             f"From another machine: ssh -L {port}:{host}:{port} {user}@{socket.gethostname()}"
         )
 
+    def _switch_to(self, version: str) -> None:
+        self._version = version
+        for name, button in self._buttons.items():
+            button.color = None if name == version else "gray"
+            button.icon = "eye" if name == version else "eye-off"
+
     def offer(self, raw: Frame, refined: Frame) -> None:
         self.raise_if_failed()
         self._newest = raw, refined
@@ -106,17 +129,9 @@ class Viewer:
         if self._failure is not None:
             raise self._failure
 
-    def play(self, frames: Iterable[Frame], stop: threading.Event) -> Iterator[Frame]:
-        """Stored frames at their own pace, held while paused. Gaps are cut to a second."""
-        previous_ns, previous_s = None, 0.0
-        for frame in frames:
-            if previous_ns is not None:
-                gap_s = min(1.0, (frame.timestamp_ns - previous_ns) / 1e9)
-                stop.wait(max(0, previous_s + gap_s - time.monotonic()))
-            while self._paused.value and not stop.wait(_REFRESH_S):
-                self.raise_if_failed()
-            previous_ns, previous_s = frame.timestamp_ns, time.monotonic()
-            yield frame
+    def is_paused(self) -> bool:
+        self.raise_if_failed()
+        return bool(self._paused.value)
 
     def _keep_drawing(self) -> None:
         drawn = None
@@ -124,7 +139,7 @@ class Viewer:
             while not self._closing.wait(_REFRESH_S):
                 if not self._paused.value or self._shown is None:
                     self._shown = self._newest
-                wanted = self._shown, self._version.value, self._color.value, self._density.value
+                wanted = self._shown, self._version, self._color.value, self._density.value
                 if (
                     self._shown is not None
                     and wanted != drawn
@@ -136,23 +151,24 @@ class Viewer:
             self._failure = error
 
     def _draw(self, raw: Frame, refined: Frame) -> None:
-        is_raw = self._version.value == "Raw"
+        is_raw = self._version == "Raw"
         frame, stride = raw if is_raw else refined, _STRIDE_OF_DENSITY[self._density.value]
         thinned = np.s_[::stride, ::stride]
         kept = (frame.valid if is_raw else kept_points(frame, self._options))[thinned]
         planes = (*frame_xy_mm(frame, self._stream), frame.depth_mm)
         points_m = np.stack([plane[thinned][kept] for plane in planes], axis=1) / np.float32(1000)
         # The raw cloud takes the net's colours too: they show which points it will move.
-        colors = frame_colors(
-            frame if self._color.value == "depth" else refined, self._color.value
-        )[thinned][kept][:, :3]
+        mode = self._color.value
+        colored = frame if mode == "depth" else refined
+        colors = frame_colors(colored, mode)[thinned][kept][:, :3]
+        self._legend.content = "" if mode == "source" else _legend_html(color_scale(colored, mode))
         middle_m = sum(robust_range(raw.depth_mm)) / 2000
         size_m = 0.0018 * stride * max(middle_m, 0.2)
         with self._server.atomic():
             if self._cloud is None:
                 # The default, half precision, would step by 4 mm at 5 m.
                 self._cloud = self._server.scene.add_point_cloud(
-                    "/cloud", points_m, colors, size_m, precision="float32"
+                    "/cloud", points_m, colors, point_size=size_m, precision="float32"
                 )
                 self._server.initial_camera.position = (
                     0.7 * middle_m,
@@ -186,9 +202,9 @@ class Viewer:
     def _save(self, _event: object) -> None:
         if self._shown is None:
             return
-        is_raw = self._version.value == "Raw"
+        is_raw = self._version == "Raw"
         frame = self._shown[not is_raw]
-        stem = f"snapshot_{frame.index:06d}_{self._version.value.lower()}"
+        stem = f"snapshot_{frame.index:06d}_{self._version.lower()}"
         names = (self._snapshots / f"{stem}{f'_{n}' if n else ''}.ply" for n in itertools.count())
         path = next(name for name in names if not name.exists())
         options = (

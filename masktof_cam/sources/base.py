@@ -19,6 +19,9 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def __iter__(self) -> Iterator[Frame]: ...
 
+    def check(self) -> None:  # noqa: B027
+        """Find, without reading them, what would make later frames fail."""
+
     def interrupt(self) -> None:  # noqa: B027
         """Ask an iteration that is waiting for a frame to end. Safe from any thread."""
 

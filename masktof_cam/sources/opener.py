@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import os
+import re
 from pathlib import Path
 from typing import Any
 
 from masktof_cam.errors import CameraError, MaskTofError, UsageError, warn
 from masktof_cam.formats.model_files import load_mask
+from masktof_cam.formats.recording import parts_of, whole_of
+from masktof_cam.formats.recording_reader import is_recording
 from masktof_cam.formats.registration_files import load_registration
 from masktof_cam.frame import StreamInfo
 from masktof_cam.optics.mask import Mask
@@ -16,9 +20,13 @@ from masktof_cam.sources import sim
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.cameras import arena, flex
 from masktof_cam.sources.cameras.camera import CameraListing, CameraSource
+from masktof_cam.sources.corrections import CorrectedSource, invalid_ranges_mm
+from masktof_cam.sources.files.file_names import DEPTH_SUFFIXES
 from masktof_cam.sources.files.source import FileSource
-from masktof_cam.sources.options import CAMERA_OPTIONS, FILE_OPTIONS, SourceOptions
+from masktof_cam.sources.options import CAMERA_OPTIONS, FILE_OPTIONS, ROS_OPTIONS, SourceOptions
 from masktof_cam.sources.replay import ReplaySource
+from masktof_cam.sources.ros.bag import BAG_SUFFIXES, BagSource, is_bag_folder
+from masktof_cam.sources.ros.subscriber import TopicSource
 
 
 def find_cameras() -> tuple[list[CameraListing], list[str]]:
@@ -48,12 +56,22 @@ def _attached_camera() -> str:
 def open_source(
     source: str | Path | None = None, *, calibration: str | Path | None = None, **options: Any
 ) -> Source:
-    """Open `flex`, `arena[:SERIAL]`, `sim[:OPTIONS]` or a path; by default, the attached camera.
+    """Open `flex`, `arena[:SERIAL]`, `sim[:OPTIONS]`, `ros:TOPIC` or a path; else the camera.
 
     `calibration` is a registration file, `aligned`, or `none` to ignore a recording's own.
     The options are the command line's, with underscores: `exposure_us=250`, `depth_units="mm"`.
     """
     return open_for_run(source, SourceOptions(**options), calibration)
+
+
+def device_kind(spec: str | Path) -> str | None:
+    """`flex`, `arena`, `sim` or `ros`; None for a path. A file such as sim:wall.npz is a path."""
+    if not isinstance(spec, str):
+        return None
+    kind, colon, _ = spec.partition(":")
+    if kind not in (("arena", "sim", "ros") if colon else ("flex", "arena", "sim")):
+        return None
+    return None if colon and os.path.lexists(spec) else kind
 
 
 def open_for_run(
@@ -66,28 +84,31 @@ def open_for_run(
 ) -> Source:
     """`paced` and `model_mask` matter only to the simulator."""
     registration = None if calibration in (None, "none") else load_registration(calibration or "")
+    options = _with_mirror_in_lens(options)
+    is_corrected = bool(invalid_ranges_mm(options)) or options.radial or options.unmirror
     spec = _attached_camera() if spec is None else spec
-    kind, _, argument = spec.partition(":") if isinstance(spec, str) else ("", "", "")
+    kind, argument = device_kind(spec), str(spec).partition(":")[2]
     source: Source
     if kind == "sim":
         options.allow_only((), "the simulator")
-        settings = sim.parse_settings(argument)
-        if settings.mask is None and not settings.says_no_mask and (registration or model_mask):
-            warn("The simulator is given the mask that the model or the calibration expects.")
-            mask = (registration and registration.mask) or model_mask or load_mask()
-            settings = dataclasses.replace(
-                settings, mask=mask, pose=registration.pose if registration else None
-            )
-        source = sim.SimSource(settings, paced)
-    elif spec == "flex" or kind == "arena":
+        source = sim.SimSource(_sim_settings(argument, registration, model_mask), paced)
+    elif kind == "ros":
+        options.allow_only({*ROS_OPTIONS, "timeout_s"} - {"topic"}, "a ROS topic")
+        source = TopicSource(argument, options)
+    elif kind is not None:
         options.allow_only(CAMERA_OPTIONS, "a camera")
         driver = (
-            flex.FlexDriver(options) if spec == "flex" else arena.ArenaDriver(argument, options)
+            flex.FlexDriver(options) if kind == "flex" else arena.ArenaDriver(argument, options)
         )
         source = CameraSource(driver, options)
     else:
         source = _open_path(Path(spec), options)
     try:
+        if options.unmirror and source.info.registration and calibration is None:
+            raise UsageError(
+                "--unmirror would undo the mask's registration. Pass --calibration too."
+            )
+        source = CorrectedSource(source, options) if is_corrected else source
         if calibration is not None:
             _check_registration(registration, source.info)
             source.info = dataclasses.replace(source.info, registration=registration)
@@ -97,16 +118,55 @@ def open_for_run(
     return source
 
 
+def _with_mirror_in_lens(options: SourceOptions) -> SourceOptions:
+    """A negative fx is the usual way to say that an image is mirrored."""
+    spec = options.intrinsics
+    if isinstance(spec, str) and re.match(r"-[0-9.]+,", spec) and not Path(spec).exists():
+        return dataclasses.replace(options, intrinsics=spec[1:], unmirror=True)
+    return options
+
+
+def _sim_settings(
+    text: str, registration: Registration | None, model_mask: Mask | None
+) -> sim.SimSettings:
+    settings = sim.parse_settings(text)
+    if settings.mask is not None or settings.says_no_mask or not (registration or model_mask):
+        return settings
+    warn("The simulator is given the mask that the model or the calibration expects.")
+    mask = (registration and registration.mask) or model_mask or load_mask()
+    return dataclasses.replace(
+        settings, mask=mask, pose=registration.pose if registration else None
+    )
+
+
 def _open_path(path: Path, options: SourceOptions) -> Source:
-    if not path.exists():
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        if is_bag_folder(path):
+            return _open_bag(path, options)
+        wholes = {whole_of(each) or each for each in path.iterdir() if each.suffix in BAG_SUFFIXES}
+        if len(wholes) == 1 and not any(
+            each.suffix.lower() in DEPTH_SUFFIXES for each in path.iterdir()
+        ):
+            return _open_path(wholes.pop(), options)
+    elif not path.exists() and not (suffix == ".mcap" and parts_of(path)):
         raise MaskTofError(
-            f"{path} does not exist. A source is flex, arena[:SERIAL], sim or a path."
+            f"{path} does not exist. A source is flex, arena[:SERIAL], sim, ros:TOPIC or a path."
         )
-    if path.suffix.lower() == ".mcap" and not path.is_dir():
-        options.allow_only(("intrinsics",), "a recording")
+    elif suffix == ".mcap" and (not path.exists() or is_recording(path)):
+        options.allow_only(("intrinsics", "radial"), "a recording")
         return ReplaySource(path, options.intrinsics)
+    elif suffix in BAG_SUFFIXES:
+        return _open_bag(path, options)
+    elif suffix == ".zstd" and is_bag_folder(path.parent):
+        raise MaskTofError(f"{path} is a compressed part of a bag. Name its folder, {path.parent}.")
     options.allow_only(FILE_OPTIONS, "files")
     return FileSource(path, options)
+
+
+def _open_bag(path: Path, options: SourceOptions) -> Source:
+    options.allow_only(ROS_OPTIONS, "a bag")
+    return BagSource(path, options)
 
 
 def _check_registration(registration: Registration | None, stream: StreamInfo) -> None:

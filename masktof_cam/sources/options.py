@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Collection
+from typing import Any, Collection, Sequence
 
 from masktof_cam.errors import UsageError
 
@@ -17,8 +17,12 @@ CAMERA_OPTIONS = (
     "confidence_threshold",
     "camera_filters",
     "timeout_s",
+    "reconnect_s",
+    "hdr",
 )
-FILE_OPTIONS = ("intrinsics", "depth_units", "amplitude", "size", "raw_format")
+FILE_OPTIONS = ("intrinsics", "depth_units", "amplitude", "size", "raw_format", "radial")
+ROS_OPTIONS = ("topic", "amplitude_topic", "intrinsics", "depth_units", "radial")
+RAW_FORMATS = ("abcy16", "abcy16s", "abc16", "abc16s", "abc32f", "uint16", "int16", "float32")
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,18 @@ class SourceOptions:
     amplitude: str | Path | None = None
     size: tuple[int, int] | None = None
     raw_format: str | None = None
+    reconnect_s: float | None = None
+    hdr: str | None = None
+    topic: str | None = None
+    amplitude_topic: str | None = None
+    radial: bool = False
+    unmirror: bool = False
+    #: Values, or (low, high) ranges, or the same as text: "3400", "3000:".
+    invalid_mm: Sequence[Any] | float | str = ()
 
     def allow_only(self, honoured: Collection[str], kind: str) -> None:
         """An option that would be ignored is a mistake worth telling."""
         for field in dataclasses.fields(self):
-            if field.name not in honoured and getattr(self, field.name) is not field.default:
+            is_given = getattr(self, field.name) is not field.default
+            if is_given and field.name not in (*honoured, "unmirror", "invalid_mm"):
                 raise UsageError(f"--{field.name.replace('_', '-')} does not apply to {kind}.")

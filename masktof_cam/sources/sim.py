@@ -1,14 +1,15 @@
-"""The simulated camera: a scene through the 9 x 9-view model, with or without a mask."""
+"""The simulated camera: a scene through the 9 x 9-view model or a real lens, perhaps masked."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 import threading
 import time
 from dataclasses import dataclass
-from typing import Any, Iterable, Iterator
+from typing import Any, Callable, Iterable, Iterator, Tuple
 
 import numpy as np
 
@@ -16,13 +17,16 @@ from masktof_cam.errors import UsageError
 from masktof_cam.formats.helios import MM_PER_COUNT
 from masktof_cam.formats.model_files import load_mask
 from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.optics.apertures import aperture_moments
 from masktof_cam.optics.mask import Mask
-from masktof_cam.optics.pose import Pose
+from masktof_cam.optics.pose import Pose, diffraction_blur_px
 from masktof_cam.optics.registration import Registration
-from masktof_cam.simulation import sim_scenes, tof
+from masktof_cam.simulation import real_lens, sim_scenes, sim_solids, tof
 from masktof_cam.simulation.sim_scenes import HEIGHT, LENS, MOVING_WINDOW, WIDTH
 from masktof_cam.sources.base import Source
 
+_SCENES = (*sim_scenes.SCENES, *sim_solids.SCENES)
+_SOLIDS_COUNTS = 2000  # for amplitude 1
 _LOOP_FRAMES = 2 * sim_scenes.POSITIONS - 2
 _DEAD_PIXEL_SHARE = 3e-4
 _MIN_AMPLITUDE_COUNTS = 12
@@ -36,12 +40,14 @@ _RANGES = {
     "scale": (0.5, 2),
     "distortion": (-0.1, 0.1),
     "blur": (0, 5),
+    "f-number": (0.5, 32),
     "noise": (0, 1000),
     "fps": (0.1, 1000),
     "frames": (1, 1e9),
     "seed": (0, 1e9),
 }
-_POSE_KEYS = ("x", "y", "rotation", "scale", "mirrored", "distortion", "blur")
+_POSE_KEYS = ("x", "y", "rotation", "scale", "mirrored", "distortion", "blur", "f-number")
+_Exposure = Tuple[np.ndarray, np.ndarray, np.ndarray]  # depth, amplitude, true depth
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ def parse_settings(text: str) -> SimSettings:
     """From what follows `sim:`, such as `scene=wall,mask,x=1.5,rotation=0.2`."""
     given = {}
     for item in filter(None, (part.strip() for part in text.split(","))):
-        key, _, value = ("scene=" + item if item in sim_scenes.SCENES else item).partition("=")
+        key, _, value = ("scene=" + item if item in _SCENES else item).partition("=")
         if key not in ("scene", "mask", "mirrored", *_RANGES):
             known = ", ".join(("scene", "mask", "mirrored", *_RANGES))
             raise UsageError(f"The simulator has no option {key!r}. It has: {known}.")
@@ -78,9 +84,9 @@ def parse_settings(text: str) -> SimSettings:
             )
         return value
 
-    if given.get("scene", "objects") not in sim_scenes.SCENES:
+    if given.get("scene", "objects") not in _SCENES:
         raise UsageError(
-            f"The simulator's scenes are {', '.join(sim_scenes.SCENES)}, not {given['scene']!r}."
+            f"The simulator's scenes are {', '.join(_SCENES)}, not {given['scene']!r}."
         )
     if given.get("mirrored", "") not in ("", "1", "true", "0", "false"):
         raise UsageError("The simulator's mirrored takes true or false.")
@@ -94,7 +100,10 @@ def parse_settings(text: str) -> SimSettings:
             number("scale", 1),
             mirrored,
             number("distortion", 0),
-            number("blur", 0),
+            math.hypot(
+                number("blur", 0),
+                diffraction_blur_px(number("f-number", 1)) * ("f-number" in given),
+            ),
         )
     mask_name = given.get("mask", "none" if pose is None else "")
     if mask_name == "none" and pose is not None:
@@ -134,16 +143,50 @@ def _render_phasors(settings: SimSettings) -> Iterator[tuple[np.ndarray, np.ndar
         yield phasors, scene.depth_mm
 
 
+def _defocused_exposures(
+    settings: SimSettings, rng: np.random.Generator
+) -> Iterator[Callable[[], _Exposure]]:
+    lengths = sim_scenes.ray_lengths()
+
+    def expose(phasors: np.ndarray, truth_mm: np.ndarray) -> _Exposure:
+        distance_mm, amplitude = tof.measure(phasors, rng, settings.noise_counts)
+        return distance_mm / lengths, amplitude, truth_mm
+
+    return (functools.partial(expose, *rendered) for rendered in _render_phasors(settings))
+
+
+def _solid_exposures(
+    settings: SimSettings, rng: np.random.Generator
+) -> Iterator[Callable[[], _Exposure]]:
+    """The lens is in focus, so a mask only dims each pixel."""
+    noisiness = settings.noise_counts / tof.NOISE_COUNTS
+    camera = dataclasses.replace(
+        sim_solids.CAMERA, noise_share=sim_solids.CAMERA.noise_share * noisiness, min_amplitude=0
+    )
+    throughput: Any = 1.0
+    if settings.mask is not None:
+        apertures = (settings.pose or Pose()).apertures(settings.mask.glass, (HEIGHT, WIDTH))
+        throughput = aperture_moments(apertures, 1)[0]
+
+    def expose(mixture: real_lens.Mixture, truth_mm: np.ndarray) -> _Exposure:
+        dimmed = dataclasses.replace(mixture, phasor=mixture.phasor * throughput)
+        noise = rng.standard_normal((2, HEIGHT, WIDTH), np.float32)
+        depth_mm, amplitude = real_lens.measure(dimmed, camera, noise)
+        return depth_mm, amplitude * _SOLIDS_COUNTS, truth_mm
+
+    return (
+        functools.partial(expose, *each) for each in sim_solids.render_positions(settings.scene)
+    )
+
+
 def render_loop(settings: SimSettings) -> list[Frame]:
     """There and back, each frame with its own noise, in a Helios's whole counts."""
-    rng = np.random.default_rng(settings.seed)
     is_alive = np.random.default_rng(0).random((HEIGHT, WIDTH)) > _DEAD_PIXEL_SHARE
-    counts_per_mm = 1 / (MM_PER_COUNT * sim_scenes.ray_lengths())
+    exposures = _solid_exposures if settings.scene in sim_solids.SCENES else _defocused_exposures
 
-    def expose(phasors: np.ndarray, truth_mm: np.ndarray) -> Frame:
-        distance_mm, amplitude = tof.measure(phasors, rng, settings.noise_counts)
+    def digitised(depth_mm: np.ndarray, amplitude: np.ndarray, truth_mm: np.ndarray) -> Frame:
         amplitude *= is_alive
-        depth_mm = np.rint(distance_mm * counts_per_mm) * np.float32(MM_PER_COUNT)
+        depth_mm = np.rint(depth_mm / MM_PER_COUNT) * np.float32(MM_PER_COUNT)
         depth_mm *= amplitude > _MIN_AMPLITUDE_COUNTS
         return Frame(
             depth_mm, np.rint(np.minimum(amplitude, 65535)).astype(np.uint16), truth_mm=truth_mm
@@ -151,12 +194,12 @@ def render_loop(settings: SimSettings) -> list[Frame]:
 
     there: list[Frame] = []
     back: list[Frame] = []
-    for position, rendered in enumerate(_render_phasors(settings)):
-        there.append(expose(*rendered))
+    for position, expose in enumerate(exposures(settings, np.random.default_rng(settings.seed))):
+        there.append(digitised(*expose()))
         if len(there) == settings.frames:
             return there
         if 0 < position < sim_scenes.POSITIONS - 1:
-            back.append(expose(*rendered))
+            back.append(digitised(*expose()))
     return there + back[::-1]
 
 
@@ -174,13 +217,14 @@ class SimSource(Source):
             "fps": settings.fps,
             "seed": settings.seed,
         }
+        lens = sim_solids.LENS if settings.scene in sim_solids.SCENES else LENS
         is_aligned = settings.mask is not None and settings.pose is None
         self.info = StreamInfo(
             "sim",
             WIDTH,
             HEIGHT,
-            LENS.rays(WIDTH, HEIGHT),
-            LENS,
+            lens.rays(WIDTH, HEIGHT),
+            lens,
             "sim",
             described,
             Registration(mask=settings.mask) if is_aligned else None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
 import warnings
 from pathlib import Path
@@ -9,28 +10,17 @@ from pathlib import Path
 import numpy as np
 import onnx
 import torch
-from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from masktof_cam.formats.model_files import METADATA_KEY, ModelInfo
+from masktof_cam.formats.model_files import FORMAT_VERSION, METADATA_KEY, ModelInfo
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.optics.mask import Mask
-from masktof_cam.training.net import APERTURE_PLANES, ChoosingNet
+from masktof_cam.training.net import ChoosingNet
 from masktof_cam.training.paper_net import PaperNet
 
 OPSET = 13
 IR_VERSION = 7
-_TRACE_PX = 32
-
-
-class _Deployed(nn.Module):
-    def __init__(self, net: ChoosingNet) -> None:
-        super().__init__()
-        self.net = net
-
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        proposals = self.net(*inputs)
-        return proposals.chosen_mm(), torch.sigmoid(proposals.confidence_logit)
+_TRACE_PX = 64
 
 
 def export_onnx(
@@ -44,32 +34,38 @@ def export_onnx(
     glass_logits: np.ndarray | None = None,
 ) -> None:
     net = net.cpu().eval()
-    graph: nn.Module
-    if isinstance(net, ChoosingNet):
-        graph, around, outputs = (
-            _Deployed(net).eval(),
-            net.neighbourhood,
-            ["refined_mm", "confidence"],
-        )
-        planes = {"depths_mm": 4 + around.candidate_count, "contrast": 4}
-        planes.update({"apertures": APERTURE_PLANES} if mask else {})
-        inputs = {
-            name: torch.ones(1, n, _TRACE_PX // 2, _TRACE_PX // 2) for name, n in planes.items()
-        }
-    else:
-        graph, around, outputs = net, None, ["refined_mm"]
-        sides = {"depth_mm": _TRACE_PX, "mosaic": 9 * _TRACE_PX}
-        inputs = {name: torch.ones(1, 1, side, side) for name, side in sides.items()}
-    with FlopCounterMode(display=False) as counter:
-        graph(*inputs.values())
-    axes = {name: {2: "rows", 3: "columns"} for name in (*inputs, *outputs) if name != "mosaic"}
-    if "mosaic" in inputs:
-        axes["mosaic"] = {2: "cell_rows", 3: "cell_columns"}
+    is_paper = isinstance(net, PaperNet)
+    info = ModelInfo(
+        architecture,
+        mask,
+        neighbourhood=None,
+        gflop_at_vga=0,
+        parameters=sum(parameter.numel() for parameter in net.parameters()),
+        made_by=made_by,
+        glass_logits=glass_logits,
+        aperture_terms=net.aperture_terms if isinstance(net, ChoosingNet) else 0,
+        format_version=1 if is_paper else FORMAT_VERSION,
+    )
+    # Planes, the side in traced pixels, and the prefix of the axes' names.
+    layouts = {
+        "mosaic": (1, 9 * _TRACE_PX, "cell_"),
+        "throughput": (4, _TRACE_PX // 2, "block_"),
+        "apertures": (4 * info.aperture_terms, _TRACE_PX // 2, "block_"),
+    }
+    (input_names, outputs), inputs, axes = info.interface, {}, {}
+    for name in (*input_names, *outputs):
+        planes, side, prefix = layouts.get(name, (1, _TRACE_PX, ""))
+        axes[name] = {2: prefix + "rows", 3: prefix + "columns"}
+        if name in input_names:
+            inputs[name] = torch.ones(1, planes, side, side)
+    with torch.no_grad(), FlopCounterMode(display=False) as counter:
+        net(*inputs.values())
+    gflop = round(counter.get_total_flops() * 640 * 480 / _TRACE_PX**2 / 1e9, 3)
     traced = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # this exporter is deprecated, but the new one starts at 18
         torch.onnx.export(
-            graph,
+            net,
             tuple(inputs.values()),
             traced,  # type: ignore[arg-type]
             input_names=list(inputs),
@@ -78,15 +74,7 @@ def export_onnx(
             opset_version=OPSET,
             dynamo=False,
         )
-    info = ModelInfo(
-        architecture,
-        mask,
-        around,
-        gflop_at_vga=round(counter.get_total_flops() * 640 * 480 / _TRACE_PX**2 / 1e9, 3),
-        parameters=sum(parameter.numel() for parameter in net.parameters()),
-        made_by=made_by,
-        glass_logits=glass_logits,
-    )
+    info = dataclasses.replace(info, gflop_at_vga=gflop)
     model = onnx.load_from_string(traced.getvalue())
     model.ir_version = IR_VERSION
     onnx.helper.set_model_props(model, {METADATA_KEY: info.to_json()})

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from masktof_cam.optics.mask import Mask
+from masktof_cam.optics.pose import diffraction_blur_px
 from masktof_cam.optics.views import VIEW_COUNT, VIEWS_PER_SIDE
 
 #: A flat field shows the tile only if throughput varies this much (mean deviation over mean) ...
@@ -74,19 +75,32 @@ def _per_pixel(glass: Tensor) -> Tensor:
 
 def _resampling(side: int, shift_cells: np.ndarray, blur_cells: np.ndarray) -> np.ndarray:
     """Matrices that shift and blur one axis of a periodic tile, N x 2 x side x side."""
-    distance = np.abs((np.arange(side) - shift_cells[..., None] + side / 2) % side - side / 2)
-    kernel = np.maximum(1 - distance / (1 + 1.5 * blur_cells[:, None, None]), 0)
+    cells = np.arange(side)
+    kernel = np.maximum(
+        1 - np.abs((cells - shift_cells[..., None] + side / 2) % side - side / 2), 0
+    )
+    spread = np.exp(
+        -0.5 * np.square(np.minimum(cells, side - cells) / (blur_cells[:, None, None] + 0.05))
+    )
+    kernel = np.fft.irfft(np.fft.rfft(kernel) * np.fft.rfft(spread), side).clip(0)
     kernel = (kernel / kernel.sum(-1, keepdims=True)).astype(np.float32)
     return kernel[..., (np.arange(side)[:, None] - np.arange(side)) % side]
 
 
-def mounted_apertures(glass: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """The apertures of `count` random rigs: as they are, and as their registration has them."""
+def mounted_apertures(
+    glass: Tensor, count: int, aligned_share: float, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The apertures of `count` random rigs: as they are, and as their registration has them.
+
+    A rig that is off is mostly within a few cells, and sometimes anywhere. Its blur covers the
+    diffraction of a relay of f/1.4 to f/4 at 850 nm.
+    """
     side = len(glass)
-    is_off = rng.random(count) < 0.6
-    off_cells = rng.normal(0, 1, (count, 2)) * rng.choice([0.5, 1.0, 1.0, 1.3, 2.5], (count, 1))
+    is_off = rng.random(count) >= aligned_share
+    off_cells = rng.normal(0, 1, (count, 2)) * rng.choice([0.5, 1.0, 1.5, 2.0, 4.0], (count, 1))
     shift = rng.integers(0, side // 9, (count, 2)) * 9 + off_cells * is_off[:, None]
-    blur = rng.uniform(0, 1, count) * is_off * (rng.random(count) < 0.4)
+    f_number = rng.uniform(1.4, 4, count)
+    blur = diffraction_blur_px(f_number) * VIEWS_PER_SIDE * is_off * (rng.random(count) < 0.65)
     error = rng.normal(0, _REGISTRATION_ERROR_CELLS, (count, 2)) * is_off[:, None]
     error *= rng.random((count, 1)) < 0.5
 

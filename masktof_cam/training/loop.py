@@ -14,16 +14,24 @@ from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.optics.mask import Mask
-from masktof_cam.training.batches import Batch, ScenePool, make_batch
+from masktof_cam.refine.allocator import reuse_freed_memory
+from masktof_cam.training.batches import Batch, make_batch
 from masktof_cam.training.checkpoints import load_weights
-from masktof_cam.training.features import net_inputs
 from masktof_cam.training.learned_mask import LearnedMask
-from masktof_cam.training.losses import choosing_loss, regression_loss
-from masktof_cam.training.net import ARCHITECTURES, ActivationGuard, ChoosingNet
+from masktof_cam.training.losses import (
+    Truth,
+    choosing_loss,
+    confidence_loss,
+    log_chances,
+    regression_loss,
+)
+from masktof_cam.training.net import ARCHITECTURES, ChoosingNet
+from masktof_cam.training.paper_losses import paper_loss
 from masktof_cam.training.paper_net import PaperNet
 from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.scene_pool import ScenePool
 
-_LEARNING_RATE = 6e-3
+_LEARNING_RATE = 8e-3
 _PAPER_LEARNING_RATE = 5e-4
 _MASK_LEARNING_RATE = 0.01
 _WARM_UP_STEPS = 50
@@ -38,18 +46,19 @@ class Trainer:
     def __init__(self, recipe: Recipe, device: torch.device) -> None:
         self.recipe, self._device = recipe, device
         self.steps_done = 0
+        reuse_freed_memory()
         torch.manual_seed(recipe.seed)
         self._mask: LearnedMask | None = None
         if recipe.mask != "none":
             start = pattern_mask(recipe.mask, recipe.tile_px, np.random.default_rng(recipe.seed))
             self._mask = LearnedMask(start).to(device)
-        self.net: ChoosingNet | PaperNet = (
-            PaperNet()
-            if recipe.arch == "paper"
-            else ChoosingNet(ARCHITECTURES[recipe.arch], masked=self._mask is not None)
-        ).to(device)
-        self._activations = ActivationGuard(self.net)
-        self._pool = ScenePool(recipe.scenes, recipe.seed, [Path(p) for p in recipe.light_fields])
+        self.net = _make_net(recipe).to(device)
+        self._pool = ScenePool(
+            recipe.scenes,
+            recipe.share_defocused,
+            recipe.seed,
+            [Path(path) for path in recipe.light_fields],
+        )
         self._optimisers = _net_optimisers(self.net)
         self._mask_optimiser = (
             torch.optim.Adam(self._mask.parameters(), _MASK_LEARNING_RATE, betas=(0.9, 0.995))
@@ -68,7 +77,7 @@ class Trainer:
         mask_learns = self.recipe.learn_mask and _MASK_LEARNS_FROM <= progress < _MASK_LEARNS_UNTIL
         with torch.set_grad_enabled(mask_learns):
             glass = None if self._mask is None else self._mask.glass()
-            batch = make_batch(self._pool, glass, self.recipe.batch, rng, self._device)
+            batch = make_batch(self._pool, glass, self.recipe, rng, self._device)
         loss = self.loss(batch, progress)
         if not loss.isfinite():
             raise MaskTofError(
@@ -87,15 +96,30 @@ class Trainer:
         return loss.item()
 
     def loss(self, batch: Batch, progress: float) -> Tensor:
-        lower_precision = torch.autocast(self._device.type, torch.bfloat16, self.recipe.bfloat16)
-        if isinstance(self.net, PaperNet):
-            with lower_precision:
-                refined_mm = self.net(batch.depth_mm, batch.mosaic())
-            return regression_loss(refined_mm.float(), batch)
-        inputs = net_inputs(batch.depth_mm, batch.amplitude, self.net.neighbourhood)
-        with lower_precision:
-            proposals = self.net(**inputs, apertures=batch.aperture_planes())
-        return choosing_loss(proposals, batch, progress) + self._activations.take_penalty()
+        net, recipe, truth = self.net, self.recipe, Truth.of(batch)
+        if isinstance(net, PaperNet):
+            with torch.autocast(self._device.type, torch.bfloat16, recipe.bfloat16):
+                refined_mm = net(batch.depth_mm, batch.mosaic()).float()
+            if recipe.loss == "surface":
+                return regression_loss(refined_mm, truth)
+            return self._paper_loss(refined_mm, batch)
+        inputs = batch.depth_mm, batch.amplitude, *batch.mask_inputs(net.aperture_terms)
+        proposals = net.propose(*inputs, recipe.bfloat16)
+        if recipe.loss == "surface":
+            return choosing_loss(proposals, truth, progress)
+        # The paper's losses take one depth, so the choice is made hard and given a soft gradient.
+        chance = log_chances(proposals).exp()
+        moves, goes_near = (proposals.move_logit > 0).float(), proposals.near_logit > 0
+        chosen = torch.stack([1 - moves, moves * goes_near, moves * ~goes_near])
+        refined_mm = ((chosen + chance - chance.detach()) * proposals.depths_mm).sum(0)
+        loss = self._paper_loss(nn.functional.pixel_shuffle(refined_mm, 2), batch)
+        return loss + confidence_loss(proposals, truth.miss(proposals.depths_mm.detach()), truth)
+
+    def _paper_loss(self, refined_mm: Tensor, batch: Batch) -> Tensor:
+        """Where a pixel has several true depths, the one closest to its measurement stands."""
+        closest = (batch.truth_mm - batch.depth_mm.detach()).abs().argmin(1, keepdim=True)
+        truth_mm = batch.truth_mm.gather(1, closest)
+        return paper_loss(self.recipe.loss, refined_mm, truth_mm, batch.depth_mm > 0)
 
     def _step_mask(self, progress: float) -> None:
         assert self._mask is not None and self._mask_optimiser is not None
@@ -130,6 +154,14 @@ class Trainer:
         for part, state in zip(self._stateful(), stored["states"]):
             part.load_state_dict(state)
         self.steps_done = stored["steps_done"]
+
+
+def _make_net(recipe: Recipe) -> ChoosingNet | PaperNet:
+    if recipe.arch not in ARCHITECTURES:
+        return PaperNet(recipe.arch)
+    architecture = ARCHITECTURES[recipe.arch]
+    is_told = recipe.mask != "none" and recipe.mask_input
+    return ChoosingNet(architecture, architecture.aperture_terms * is_told)
 
 
 def _net_optimisers(net: nn.Module) -> list[torch.optim.Optimizer]:

@@ -2,84 +2,139 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.evaluation.metrics import FLYING_MM
+from masktof_cam.evaluation.real_lens_metrics import LIMIT_SHARE, MIN_LIMIT_MM
 from masktof_cam.training.batches import Batch
-from masktof_cam.training.features import spread_maxima
+from masktof_cam.training.blocks import window_maxima
 from masktof_cam.training.net import Proposals
 
-# Costs are in millimetres of plain error.
-_SMOOTH_L1_MM = 0.3
-_SQUARED_PER_MM = 0.005
-_SQUARED_UP_TO_MM = 500
-_SMALL_ERROR_WEIGHT = 3.0  # most pixels are off by a millimetre or so, and they matter too
-_SURFACE_WEIGHT = 0.5
-_FLYING_COST_MM = 90.0
-_CHOICE_WEIGHT = 3.0
-_CONFIDENCE_WEIGHT = 3.0
-_SURFACE_LESSON_WEIGHT = 2.0
-_RAMP_SHARE = 0.15
+# Costs are in limits: a point that is 0.6 % off costs 1, and what follows is added.
+_SMALL_ERROR_WEIGHT = 1.2  # most points are within noise of their surface, and they matter too
+_WRONG_COST = 3.0
+_FLYING_COST = 18.0
+_HARM_COST = 14.0
+_SURFACE_WEIGHT = 0.3
+#: Only the paper's protocol has an RMSE.
+_SQUARED_WEIGHT, _SQUARED_UP_TO = 0.03, 80.0
+_STEP_AT_ZERO = 0.0067
+_CHOICE_WEIGHT = 1.0
+_CONFIDENCE_WEIGHT = 1.0
 
 
-def _surfaces(truth_mm: Tensor) -> list[Tensor]:
-    """The nearest and farthest true depths within 1 and 2 px, which stand for the whole window."""
-    farthest, nearest = spread_maxima(truth_mm, (1, 2)), spread_maxima(-truth_mm, (1, 2))
-    return [functional.pixel_unshuffle(image, 2) for image in (*farthest, *(-n for n in nearest))]
+class Truth(NamedTuple):
+    """A batch's answers, as planes of blocks."""
+
+    ends_mm: Tensor  # stacked
+    surfaces_mm: Tensor  # stacked: the nearest and farthest true depths around each pixel
+    limit_mm: Tensor
+    measured_mm: Tensor
+    is_lost: Tensor
+    is_real_lens: Tensor
+
+    @classmethod
+    def of(cls, batch: Batch) -> Truth:
+        def stacked(images: Tensor) -> Tensor:
+            return functional.pixel_unshuffle(images.transpose(0, 1)[:, :, None], 2)
+
+        signs = batch.truth_mm.new_tensor([-1, 1]).view(2, 1, 1)
+        within_one = window_maxima(batch.truth_mm[:, ::3] * signs, 1)
+        # The paper's protocol looks one pixel further for a point's surface.
+        within_two = torch.lerp(window_maxima(within_one, 1), within_one, batch.is_real_lens)
+        ends_mm = stacked(batch.truth_mm)
+        return cls(
+            ends_mm,
+            stacked(torch.cat([within_one * signs, within_two * signs], 1)),
+            (ends_mm[0] + ends_mm[3]).mul(LIMIT_SHARE / 2).clamp(min=MIN_LIMIT_MM),
+            functional.pixel_unshuffle(batch.depth_mm.detach(), 2),
+            functional.pixel_unshuffle(batch.is_lost, 2),
+            batch.is_real_lens,
+        )
+
+    def gap_mm(self, depth_mm: Tensor) -> Tensor:
+        """From the closest true depth within the pixel. It has no gradient."""
+        depth_mm, ends_mm = depth_mm.detach(), self.ends_mm
+        return _smaller(*(depth_mm - depth_mm.clamp(*ends) for ends in (ends_mm[:2], ends_mm[2:])))
+
+    def miss(self, depth_mm: Tensor) -> Tensor:
+        """In limits."""
+        return self.gap_mm(depth_mm).abs() / self.limit_mm
 
 
-def _cost(proposed_mm: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Smooth L1, squared error and distance to the nearest true surface; and the plain error."""
-    error_mm = proposed_mm - functional.pixel_unshuffle(batch.truth_mm, 2)
-    with torch.no_grad():
-        off_mm, away = error_mm.abs(), error_mm.sign()
-        for surface_mm in _surfaces(batch.truth_mm):
-            gap_mm = proposed_mm - surface_mm
-            away = torch.where(gap_mm.abs() < off_mm, gap_mm.sign(), away)
-            off_mm = off_mm.minimum(gap_mm.abs())
-    off = (off_mm + away * (proposed_mm - proposed_mm.detach())) / batch.unit_mm
-    error = torch.sqrt(torch.square(error_mm / batch.unit_mm) + _SMOOTH_L1_MM**2)
-    off_cubed = off * off * off
-    cost = (
-        error * (1 + _SQUARED_PER_MM * error.clamp(max=_SQUARED_UP_TO_MM))
-        + _SMALL_ERROR_WEIGHT * torch.log1p(error)
+def _smaller(first: Tensor, second: Tensor) -> Tensor:
+    # Arithmetic, as `where` is several times slower on a CPU.
+    return torch.lerp(first, second, (first.abs() - second.abs()).sign_().clamp_(min=0))
+
+
+def _step(value: Tensor) -> Tensor:
+    """Rises smoothly from 0 to 1 around a value of 1."""
+    return torch.sigmoid(5 * (value - 1)) - _STEP_AT_ZERO
+
+
+def cost(proposed_mm: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
+    """What each proposal costs, and its plain miss."""
+    gap_mm = off_mm = truth.gap_mm(proposed_mm)
+    for surface_mm in truth.surfaces_mm:
+        off_mm = _smaller(off_mm, proposed_mm.detach() - surface_mm)
+    gradient_carrier = proposed_mm - proposed_mm.detach()
+    miss, off = (
+        (each.abs() + each.sign() * gradient_carrier) / truth.limit_mm for each in (gap_mm, off_mm)
+    )
+    real, was_right = truth.is_real_lens, (truth.miss(truth.measured_mm) < 0.6).float()
+    error = torch.sqrt(miss * miss + 0.03**2)
+    total = (
+        error * (1 + (1 - real) * _SQUARED_WEIGHT * error.clamp(max=_SQUARED_UP_TO))
+        + _SMALL_ERROR_WEIGHT * torch.log1p(5 * error)
+        + (_WRONG_COST + _HARM_COST * was_right) * real * _step(miss * 1.1)
+        + _FLYING_COST * _step(off / (2.3 - 0.5 * real))
         + _SURFACE_WEIGHT * off
-        + _FLYING_COST_MM * off_cubed / (off_cubed + FLYING_MM**3)
     )
-    return cost, error.detach()
+    # Random false returns are to be left alone, but how far one moves hardly matters.
+    return torch.lerp(total, torch.log1p(error), truth.is_lost), miss.detach()
 
 
-def regression_loss(refined_mm: Tensor, batch: Batch) -> Tensor:
+def _mean_by_patch(per_pixel: Tensor, truth: Truth) -> Tensor:
+    """Figures are ratios to raw, so a patch with huge errors must not drown out the rest."""
+    valid = (truth.measured_mm > 0).float()
+    raw = (truth.miss(truth.measured_mm) * valid).mean((1, 2, 3), keepdim=True)
+    return (per_pixel * valid * (0.5 + raw).pow(-0.85)).mean()
+
+
+def regression_loss(refined_mm: Tensor, truth: Truth) -> Tensor:
     """For a net that gives one depth, as the paper's does."""
-    cost, _ = _cost(functional.pixel_unshuffle(refined_mm, 2), batch)
-    return (cost * functional.pixel_unshuffle(batch.depth_mm > 0, 2)).mean()
+    return _mean_by_patch(cost(functional.pixel_unshuffle(refined_mm, 2), truth)[0], truth)
 
 
-def choosing_loss(proposals: Proposals, batch: Batch, progress: float) -> Tensor:
-    """The expected cost of the net's choice, plus terms that keep both proposals learning."""
-    depth_mm, truth_mm = (
-        functional.pixel_unshuffle(image, 2) for image in (batch.depth_mm, batch.truth_mm)
+def log_chances(proposals: Proposals) -> Tensor:
+    """Of staying, going near and going far, stacked."""
+    moves, near = (functional.logsigmoid(x) for x in (proposals.move_logit, proposals.near_logit))
+    return torch.stack(
+        [moves - proposals.move_logit, moves + near, moves + near - proposals.near_logit]
     )
-    valid = (depth_mm > 0).float()
-    block_mm = depth_mm.sum(1, keepdim=True) / valid.sum(1, keepdim=True).clamp(min=1)
-    surfaces_mm = torch.stack([proposals.near_mm, proposals.far_mm])
-    cost, error = _cost(block_mm + proposals.base_mm + proposals.gate * surfaces_mm, batch)
-    log_chance = functional.logsigmoid(torch.stack([proposals.near_logit, -proposals.near_logit]))
-    chance = log_chance.exp()
-    # The expected cost alone stops teaching a choice once the net has given up on it.
-    is_cheaper = torch.sigmoid((cost.flip(0) - cost).detach() / 5)
-    loss = (1 - 0.8 * progress) * (is_cheaper * (0.3 * cost - _CHOICE_WEIGHT * log_chance)).sum(0)
-    # A net that cannot choose yet would learn to hedge, so it is first only told the surfaces.
-    ramp = min(1.0, progress / _RAMP_SHARE)
-    loss = loss + ramp * (chance * cost).sum(0)
-    if ramp < 1:
-        needed = torch.stack([depth_mm - truth_mm, truth_mm - depth_mm]) > FLYING_MM * batch.unit_mm
-        miss = (block_mm + surfaces_mm - truth_mm).abs() / batch.unit_mm
-        loss = loss + (1 - ramp) * _SURFACE_LESSON_WEIGHT * (needed * miss).sum(0)
-    is_right = (chance.detach() * (error < FLYING_MM)).sum(0).clamp(max=1)
+
+
+def confidence_loss(proposals: Proposals, miss: Tensor, truth: Truth) -> Tensor:
+    """Teaches the chance that the choice made is within the limit."""
+    moved = torch.where(proposals.near_logit > 0, miss[1], miss[2])
+    is_right = (torch.where(proposals.move_logit > 0, moved, miss[0]) <= 1) * (1 - truth.is_lost)
     doubt = functional.binary_cross_entropy_with_logits(
         proposals.confidence_logit, is_right, reduction="none"
     )
-    return ((loss + _CONFIDENCE_WEIGHT * doubt) * valid).mean()
+    return _CONFIDENCE_WEIGHT * (doubt * (truth.measured_mm > 0)).mean()
+
+
+def choosing_loss(proposals: Proposals, truth: Truth, progress: float) -> Tensor:
+    """The expected cost of the net's choice, plus terms that keep every choice learning."""
+    costs, miss = cost(proposals.depths_mm, truth)
+    log_chance = log_chances(proposals)
+    # The expected cost alone stops teaching a choice once the net has given up on it.
+    is_cheapest = torch.softmax(-costs.detach() * 2, 0)
+    lesson = (is_cheapest * (0.3 * costs - _CHOICE_WEIGHT * log_chance)).sum(0)
+    # A net that cannot choose yet would learn to hedge, so it is first only told the choices.
+    expected = (log_chance.exp() * costs).sum(0) * min(1, progress * 10)
+    loss = _mean_by_patch(expected + (1 - 0.85 * progress) * lesson, truth)
+    return loss + confidence_loss(proposals, miss, truth)

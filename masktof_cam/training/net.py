@@ -1,9 +1,9 @@
-"""The choosing net: each pixel picks the near or the far surface, and how far to move to it.
+"""The choosing net: each pixel stays, or moves to the near or the far surface.
 
 A net that regresses one depth hedges between two surfaces, and the hedge is a flying pixel.
-This one proposes two depths, each a blend of measured neighbours, and commits to one.
-It works on 2 x 2 blocks, so nothing runs at full size. Plane counts are multiples of 16
-where they can be, because ONNX Runtime's fast CPU kernels need that.
+This one commits. Its surfaces are blends of measured neighbours, and all that it may add to them
+is a nudge of at most 2 %. Plane counts are multiples of 16 where they can be, because
+ONNX Runtime's fast CPU kernels need that.
 """
 
 from __future__ import annotations
@@ -15,203 +15,180 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from masktof_cam.refine.features import Neighbourhood
+from masktof_cam.training.blocks import merge_blocks
+from masktof_cam.training.surroundings import (
+    PIXEL_CENTRES,
+    PIXEL_GAINS,
+    PIXEL_PLANES,
+    Reach,
+    Surroundings,
+    View,
+)
+from masktof_cam.training.trunk import Conv, Layers, Trunk
 
-APERTURE_PLANES = 16  # four moments for each pixel of a block
-_FINE_MM = 8.0
-_MIN_SPAN_MM = 16.0
-_NUDGE_SHARE = 0.02
+_MAX_NUDGE_RANGE, _MIN_NUDGE_RANGE = 0.04, 0.0002
+#: The weight of a side's extreme in the blend that is its surface.
+_EXTREME_WEIGHT = 0.004
+#: Makes a step of a sigmoid, which unlike a comparison is fused into its convolution.
+_STEEPNESS = 4096.0
 _HEAD_GAIN = 3.0
-_MAX_ACTIVATION_RMS = 3.0
 
 
 @dataclass(frozen=True)
 class Architecture:
-    neighbourhood: Neighbourhood
-    widths: tuple[int, int, int]  # planes at 1/2, 1/4 and 1/8 size
-    # Residual blocks at each size: "d" is a dense 3 x 3, "s" a separable one.
-    encoder: tuple[str, str, str]
-    decoder: tuple[str, str]
-    is_lean: bool = False  # 16 planes in and out: on a CPU, memory traffic costs more than sums
+    reach: Reach
+    layers: Layers
+    aperture_terms: int  # how many of each aperture's descriptors a masked net reads
+    has_nudge_for_each_choice: bool
 
 
 ARCHITECTURES = {
     "fast": Architecture(
-        Neighbourhood((1, 3), (1, 2), ()), (16, 16, 32), ("", "s", "ss"), ("", ""), is_lean=True
+        Reach((3,), False, (2.0,)), Layers((16, 32, 32), ("", "s", "s"), ("", "")), 4, False
     ),
     "quality": Architecture(
-        Neighbourhood((1, 2, 4), (1, 2, 3), (1, 3)), (32, 48, 64), ("s", "ds", "ds"), ("sss", "ss")
+        Reach((2, 4), True, (1.2, 2.6)),
+        Layers((32, 48, 64), ("s", "sss", "sss"), ("ss", "ss")),
+        8,
+        True,
     ),
 }
 
 
 class Proposals(NamedTuple):
-    """Each pixel ends at `base_mm + gate * surface_mm`, measured from its block's mean depth."""
+    """Planes of blocks, for the loss."""
 
-    base_mm: Tensor
-    gate: Tensor
-    near_mm: Tensor  # one plane: a block's pixels share their surfaces
-    far_mm: Tensor
+    depths_mm: Tensor  # stacked: if the pixel stays, goes near, or goes far
+    move_logit: Tensor
     near_logit: Tensor
     confidence_logit: Tensor
 
-    def chosen_mm(self) -> Tensor:
-        # A steep ramp, as Where is five times slower on a CPU.
-        is_near = (self.near_logit * 256).clamp(0, 1)
-        return self.base_mm + self.gate * (self.far_mm + is_near * (self.near_mm - self.far_mm))
-
-
-class _Conv(nn.Module):
-    """A convolution whose weight is stored as a matrix, which is what Muon optimises."""
-
-    def __init__(
-        self, inputs: int, outputs: int, side: int = 1, stride: int = 1, gain: float = 1.0
-    ) -> None:
-        super().__init__()
-        self._shape, self._stride = (outputs, inputs, side, side), stride
-        fan_in = inputs * side * side
-        self.matrix = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
-        self.bias = nn.Parameter(torch.zeros(outputs))
-
-    def forward(self, x: Tensor) -> Tensor:
-        padding = (self._shape[-1] - 1) // 2
-        return functional.conv2d(x, self.matrix.view(self._shape), self.bias, self._stride, padding)
-
-
-class _Block(nn.Module):
-    def __init__(self, width: int, kind: str) -> None:
-        super().__init__()
-        self.spatial: nn.Module = nn.Identity()
-        if kind == "s":
-            self.spatial = nn.Conv2d(width, width, 3, padding=1, groups=width, bias=False)
-            with torch.no_grad():
-                self.spatial.weight.normal_(std=0.25)[..., 1, 1] += 0.7
-        self.mix = _Conv(width, width, 3 if kind == "d" else 1, gain=0.5)
-
-    def forward(self, x: Tensor, shortcut: Tensor | None = None) -> Tensor:
-        return functional.relu(self.mix(self.spatial(x)) + (x if shortcut is None else shortcut))
-
-
-class _Trunk(nn.Module):
-    """A three-level U-Net from input planes to head planes."""
-
-    def __init__(self, architecture: Architecture, inputs: int, outputs: int, masked: bool) -> None:
-        super().__init__()
-        half, quarter, eighth = widths = architecture.widths
-        self.stem = _Conv(inputs, half, gain=1.5)
-        self.aperture_stem = _Conv(APERTURE_PLANES, half, gain=0.5) if masked else nn.Identity()
-        self.encoder, self.decoder = (
-            nn.ModuleList(
-                nn.Sequential(*(_Block(width, kind) for kind in kinds))
-                for width, kinds in zip(widths, levels)
-            )
-            for levels in (architecture.encoder, architecture.decoder)
-        )
-        self.down = nn.ModuleList([_Conv(half, quarter, 2, 2), _Conv(quarter, eighth, 2, 2)])
-        self.up = nn.ModuleList([_Conv(quarter, half, gain=0.5), _Conv(eighth, quarter, gain=0.5)])
-        self.merge = nn.ModuleList([_Block(half, "s"), _Block(quarter, "s")])
-        self.head_weight = nn.Parameter(torch.randn(outputs, half, 1, 1) * 0.01)
-        self.head_bias = nn.Parameter(torch.zeros(outputs))
-
-    def _laid_out(self, x: Tensor) -> Tensor:
-        return x.contiguous(memory_format=torch.channels_last) if self.training else x
-
-    def forward(self, planes: Tensor, apertures: Tensor | None) -> Tensor:
-        x = self.stem(self._laid_out(planes))
-        if apertures is not None:
-            x = x + self.aperture_stem(self._laid_out(apertures))
-        half = self.encoder[0](functional.relu(x))
-        quarter = self.encoder[1](functional.relu(self.down[0](half)))
-        x = self.encoder[2](functional.relu(self.down[1](quarter)))
-        for level, skip in ((1, quarter), (0, half)):
-            coarse = functional.interpolate(self.up[level](x), scale_factor=2)
-            x = self.decoder[level](self.merge[level](skip, coarse))
-        head = functional.conv2d(x, self.head_weight * _HEAD_GAIN, self.head_bias * _HEAD_GAIN)
-        return (
-            head.to(planes.dtype, memory_format=torch.contiguous_format) if self.training else head
-        )
-
 
 class ChoosingNet(nn.Module):
-    def __init__(self, architecture: Architecture, masked: bool) -> None:
+    centres: Tensor
+    gains: Tensor
+    steepness: Tensor
+    to_moves: Tensor
+    to_totals: Tensor
+    extreme_weights: Tensor
+
+    def __init__(self, architecture: Architecture, aperture_terms: int = 0) -> None:
+        """With no `aperture_terms`, it is told nothing of a mask."""
         super().__init__()
-        self.neighbourhood = around = architecture.neighbourhood
-        self._is_lean = architecture.is_lean
-        extremes, depth_planes = len(around.extreme_radii), 4 + around.candidate_count
-        self._input_sizes = [4, extremes, extremes, depth_planes - 4 - 2 * extremes]
-        blended = depth_planes - 4 - extremes
-        self._head_sizes = (
-            [4, 4, 4, 1, 1, 1, 1] if self._is_lean else [4, 4, 4, 4, blended, blended, 1, 1]
+        reach, width = architecture.reach, architecture.layers.widths[0]
+        self.aperture_terms = aperture_terms
+        self.surroundings = Surroundings(reach)
+        candidates = reach.candidates
+        self.pixel_stem = Conv(PIXEL_PLANES, width, gain=1.0)
+        self.candidate_stem = Conv(candidates, width, gain=1.5)
+        self.aperture_stem = Conv(4 * aperture_terms, width, gain=0.5) if aperture_terms else None
+        self.trunk = Trunk(architecture.layers)
+        # Move, side, confidence, the nudges, the pull of each mean, and the candidates' weights.
+        self._nudges = 3 if architecture.has_nudge_for_each_choice else 1
+        groups = 3 + self._nudges + len(reach.smoothing_px)
+        outputs = 4 * groups + candidates
+        self._split = [4 * groups, candidates]
+        self.head_weight = nn.Parameter(torch.randn(outputs, width, 1, 1) * 0.01)
+        bias = torch.zeros(outputs)
+        bias[4 * (3 + self._nudges) :] = -2
+        bias[4 * groups :] = -7
+        self.head_bias = nn.Parameter(bias / _HEAD_GAIN)
+        # Adds up the near candidates, and the far ones.
+        sums = torch.eye(2).repeat_interleave(candidates // 2, 1)[..., None, None]
+        buffers = {
+            "centres": torch.tensor(PIXEL_CENTRES, dtype=torch.float32),
+            "gains": torch.tensor(PIXEL_GAINS, dtype=torch.float32),
+            "steepness": torch.tensor([_STEEPNESS] * 8 + [1.0] * (4 * groups - 8)),
+            "to_moves": torch.cat([sums, sums * 0]),
+            "to_totals": torch.cat([sums * 0, sums]),
+            "extreme_weights": torch.tensor([0, 0, _EXTREME_WEIGHT, _EXTREME_WEIGHT]),
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def _trunk_output(self, view: View, apertures: Tensor | None) -> Tensor:
+        pixels, candidates = view.features
+        if self.training:
+            centred = (pixels - self.centres.view(-1, 1, 1)) * self.gains.view(-1, 1, 1)
+            x = self.pixel_stem(_laid_out(centred)) + self.candidate_stem(_laid_out(candidates))
+        else:  # the same, with the centring folded into the weights
+            matrix = self.pixel_stem.matrix * self.gains
+            bias = self.pixel_stem.bias - (matrix * self.centres).sum(1)
+            x = functional.conv2d(pixels, matrix[..., None, None], bias)
+            x = x + self.candidate_stem(candidates)
+        if self.aperture_stem is not None and apertures is not None:
+            x = x + self.aperture_stem(_laid_out(apertures) if self.training else apertures)
+        return self.trunk(functional.relu(x))
+
+    def _choices_mm(self, view: View, shares: list[Tensor], weights: Tensor) -> list[Tensor]:
+        """Where a pixel ends, before its nudge, if it stays, goes near or goes far."""
+        sums = functional.conv2d(weights, self.to_totals, self.extreme_weights)
+        sums = sums + functional.conv2d(weights * view.candidates_mm, self.to_moves)
+        blended_mm, totals = sums.split(2, 1)
+        stay_mm = view.depth_mm
+        for share, to_mean_mm in zip(shares[self._nudges :], view.to_means_mm):
+            stay_mm = stay_mm + share * to_mean_mm
+        return [stay_mm, *(view.extremes_mm + blended_mm / totals).split(1, 1)]
+
+    @staticmethod
+    def _nudged_mm(depth_mm: Tensor, share: Tensor, view: View) -> Tensor:
+        reach = view.relative_span.clamp(_MIN_NUDGE_RANGE, _MAX_NUDGE_RANGE)
+        return depth_mm * (share * reach + (1 - 0.5 * reach))
+
+    def propose(
+        self,
+        depth_mm: Tensor,
+        amplitude: Tensor,
+        throughput: Tensor | None,
+        apertures: Tensor | None,
+        bfloat16: bool = False,
+    ) -> Proposals:
+        """All three choices. Only the trunk may run in lower precision."""
+        view = self.surroundings(depth_mm, amplitude, throughput)
+        with torch.autocast(depth_mm.device.type, torch.bfloat16, bfloat16):
+            x = self._trunk_output(view, apertures)
+            head = functional.conv2d(x, self.head_weight * _HEAD_GAIN)
+        head = head.float() + (self.head_bias * _HEAD_GAIN).view(-1, 1, 1)
+        per_pixel, weights = head.contiguous().split(self._split, 1)
+        move_logit, near_logit, confidence_logit, *logits = per_pixel.split(4, 1)
+        shares = [logit.sigmoid() for logit in logits]
+        choices_mm = torch.stack(
+            torch.broadcast_tensors(*self._choices_mm(view, shares, weights.sigmoid()))
         )
-        inputs = depth_planes * (1 if self._is_lean else 2) + 6
-        self.trunk = _Trunk(architecture, inputs, sum(self._head_sizes), masked)
-        # Start with the two surfaces apart and the gate open, or they merge and never part again.
-        with torch.no_grad():
-            biases = self.trunk.head_bias.split(self._head_sizes)
-            biases[1].fill_(1.5 / _HEAD_GAIN)
-            for bias in [biases[-1]] if self._is_lean else [b[extremes:] for b in biases[4:6]]:
-                bias.fill_(-3 / _HEAD_GAIN)
+        depths_mm = self._nudged_mm(choices_mm, torch.stack(shares[: self._nudges]), view)
+        return Proposals(depths_mm * view.valid, move_logit, near_logit, confidence_logit)
 
     def forward(
-        self, depths_mm: Tensor, contrast: Tensor, apertures: Tensor | None = None
-    ) -> Proposals:
-        if self._is_lean:
-            offsets_mm, near1, near3, far1, far3, mean1, mean2 = depths_mm.split([4] + [1] * 6, 1)
-            spans_mm = far1 - near1 + _MIN_SPAN_MM, far3 - near3 + _MIN_SPAN_MM
-        else:
-            offsets_mm, nearest, farthest, others = depths_mm.split(self._input_sizes, 1)
-            by_radius = (farthest - nearest + _MIN_SPAN_MM).split(1, 1)
-            spans_mm = by_radius[0], by_radius[-1]
-        planes = [depths_mm * (4 / spans_mm[1]), (contrast.sqrt() - 1) * 3]
-        planes += [torch.sqrt(64 / span_mm) - 1 for span_mm in spans_mm]
-        if not self._is_lean:
-            planes.append(functional.softsign(depths_mm / _FINE_MM))
-        head = self.trunk(torch.cat(planes, 1), apertures).split(self._head_sizes, 1)
-        near_logit, gate, nudge, confidence_logit = (
-            head[0],
-            torch.sigmoid(head[1]),
-            head[2],
-            head[3],
+        self,
+        depth_mm: Tensor,
+        amplitude: Tensor,
+        throughput: Tensor | None = None,
+        apertures: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Refined depth and confidence, N x 1 x H x W: the whole exported graph."""
+        view = self.surroundings(depth_mm, amplitude, throughput)
+        x = self._trunk_output(view, apertures)
+        count = self._split[0]
+        weight, bias = self.head_weight * _HEAD_GAIN, self.head_bias * _HEAD_GAIN
+        per_pixel = functional.conv2d(
+            x, weight[:count] * self.steepness.view(-1, 1, 1, 1), bias[:count] * self.steepness
         )
-        nudge_mm = spans_mm[1] * _NUDGE_SHARE
-        if self._is_lean:
-            near_reach, far_reach, is_flat = (torch.sigmoid(logit) for logit in head[4:])
-            near_mm = _lerp(_lerp(near1, near3, near_reach), mean2, is_flat)
-            far_mm = _lerp(_lerp(far1, far3, far_reach), mean1, is_flat)
-            # There is room for one confidence a block; a firm choice of side adds to it.
-            confidence_logit = confidence_logit + (near_logit * 0.3).abs()
-        else:
-            near_mm = _blend(head[4], torch.cat([nearest, others], 1)) + head[6] * nudge_mm
-            far_mm = _blend(head[5], torch.cat([farthest, others], 1)) + head[7] * nudge_mm
-        base_mm = offsets_mm - gate * offsets_mm + nudge * nudge_mm
-        return Proposals(base_mm, gate, near_mm, far_mm, near_logit, confidence_logit)
+        moves, goes_near, confidence, *shares = per_pixel.sigmoid().split(4, 1)
+        weights = functional.conv2d(x, weight[count:], bias[count:]).sigmoid()
+        stay_mm, near_mm, far_mm = self._choices_mm(view, shares, weights)
+        chosen_mm = _lerp(stay_mm, _lerp(far_mm, near_mm, goes_near), moves)
+        nudge = shares[0]
+        if self._nudges == 3:
+            nudge = _lerp(nudge, _lerp(shares[2], shares[1], goes_near), moves)
+        # A point stays in front of the camera, so that none is lost.
+        refined_mm = self._nudged_mm(chosen_mm, nudge, view).clamp(min=1) * view.valid
+        return merge_blocks(refined_mm, depth_mm), merge_blocks(confidence * view.valid, depth_mm)
 
 
-class ActivationGuard:
-    """A penalty on large activations. Unchecked, they overflow half precision and kill a level."""
-
-    def __init__(self, net: nn.Module) -> None:
-        self._mean_squares: list[Tensor] = []
-        for module in net.modules():
-            if isinstance(module, _Conv):
-                module.register_forward_hook(self._note)
-
-    def _note(self, module: nn.Module, _inputs: object, output: Tensor) -> None:
-        if module.training:
-            self._mean_squares.append(output[:1].float().square().mean())
-
-    def take_penalty(self) -> Tensor:
-        """For the forward passes since the last call."""
-        mean_squares, self._mean_squares = torch.stack(self._mean_squares), []
-        return 0.5 * (mean_squares / _MAX_ACTIVATION_RMS**2).clamp(min=1).log().sum()
+def _laid_out(planes: Tensor) -> Tensor:
+    return planes.contiguous(memory_format=torch.channels_last)
 
 
 def _lerp(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
-    # torch.lerp exports as a Where.
+    # torch.lerp exports as a Where, which is five times slower on a CPU.
     return start + share * (end - start)
-
-
-def _blend(logits: Tensor, depths_mm: Tensor) -> Tensor:
-    # Sigmoids, unlike a softmax, neither overflow half precision nor need a transpose.
-    weights = torch.sigmoid(logits)
-    return (weights / (weights.sum(1, keepdim=True) + 1e-3) * depths_mm).sum(1, keepdim=True)

@@ -6,6 +6,14 @@ import dataclasses
 import shlex
 from dataclasses import dataclass
 
+#: The paper's nets, by the names in the authors' args.json.
+PAPER_NETS = {
+    "Refinement": "paper",
+    "RefinementHalf": "paper-half",
+    "RefinementBig": "paper-big",
+    "RefinementGlobal": "paper-global",
+}
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -13,12 +21,23 @@ class Recipe:
     mask: str = "none"
     learn_mask: bool = False
     tile_px: int = 8
+    mask_input: bool = True
+    loss: str = "surface"
+    defocused_share: float | None = None
+    aligned_share: float = 0.4
     steps: int = 20_000
-    batch: int = 4
-    scenes: int = 3000
+    batch: int = 8
+    scenes: int = 6000
     seed: int = 0
     bfloat16: bool = False
     light_fields: tuple[str, ...] = ()
+
+    @property
+    def share_defocused(self) -> float:
+        """Of the patches; the rest see a real lens. A mask matters only out of focus."""
+        if self.defocused_share is not None:
+            return self.defocused_share
+        return 0.2 if self.mask == "none" else 0.85
 
     def command(self) -> str:
         """The command line that repeats this run."""
@@ -26,7 +45,7 @@ class Recipe:
         for field in dataclasses.fields(self):
             flag, value = "--" + field.name.replace("_", "-"), getattr(self, field.name)
             if isinstance(value, bool):
-                words += [flag] * value
+                words += [flag if value else "--no-" + flag[2:]] * (value != field.default)
             elif isinstance(value, tuple):
                 words += [word for item in value for word in (flag, item)]
             elif value != field.default or field.name in ("arch", "mask", "steps"):

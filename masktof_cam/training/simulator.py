@@ -1,4 +1,4 @@
-"""The differentiable 9 x 9 camera; a test holds it to the NumPy one in `optics/tof.py`."""
+"""The differentiable 9 x 9 camera; a test holds it to the NumPy one in `simulation/tof.py`."""
 
 from __future__ import annotations
 

@@ -5,18 +5,23 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import importlib
+import os
+import sys
 from typing import Any, Iterator
 
 import numpy as np
 
-from masktof_cam.errors import CameraError, MaskTofError
+from masktof_cam.errors import CameraError, MaskTofError, warn
 from masktof_cam.frame import check_image_size
 from masktof_cam.sources.cameras import arena_nodes
 from masktof_cam.sources.cameras.camera import CameraListing, Driver, Grab
 from masktof_cam.sources.options import SourceOptions
 
 _STREAM_BUFFERS = 12
-_HELIOS_MODELS = ("HL", "HT", "HELIOS")
+#: Other names are opened to see what formats they have, except those of Lucid's 2D families.
+_HELIOS_MODELS, _FLAT_MODELS = ("HL", "HT", "HELIOS"), ("TRI", "TRT", "PHX", "ATL", "ATP", "ATX")
+#: Opening one of these again would give the same device, and closing that would end its stream.
+_open_serials: set[str] = set()
 #: By pixel format number, as one old header gives a signed format the unsigned one's name.
 _CHANNELS_AND_SIGN = {
     0x82400403: (4, False),
@@ -42,7 +47,13 @@ def _system() -> Any:
     with _sdk_errors(
         "to import", "Install Lucid's Arena SDK and its arena_api wheel; see docs/cameras.md."
     ):
-        return importlib.import_module("arena_api.system").system
+        # It runs `pip show` as it loads, which has to be this environment's pip.
+        search_path = os.environ.get("PATH", os.defpath)
+        os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + search_path
+        try:
+            return importlib.import_module("arena_api.system").system
+        finally:
+            os.environ["PATH"] = search_path
 
 
 def _discover(system: Any) -> list[dict[str, Any]]:
@@ -50,14 +61,48 @@ def _discover(system: Any) -> list[dict[str, Any]]:
         return list(system.device_infos)
 
 
-def _is_helios(found: dict[str, Any]) -> bool:
-    return str(found["model"]).upper().startswith(_HELIOS_MODELS)
+def _release(system: Any, device: Any) -> None:
+    """With the cable out, either call may fail. The other must still be tried."""
+    with contextlib.suppress(CameraError), _sdk_errors("to stop"):
+        device.stop_stream()
+    for _ in range(2):
+        with contextlib.suppress(CameraError), _sdk_errors("to close"):
+            system.destroy_device(device)
+            return
+    # It would keep the dead device, and hand it to every later create_device. It has no call to
+    # forget one, and the name of its table is private, so that is found by its contents.
+    for table in vars(system).values():
+        if isinstance(table, dict):
+            for key in [key for key, known in table.items() if known is device]:
+                del table[key]
+        elif isinstance(table, list):
+            table[:] = [known for known in table if known is not device]
+
+
+def _is_helios(system: Any, found: dict[str, Any]) -> bool:
+    model = str(found["model"]).upper()
+    if model.startswith(_HELIOS_MODELS) or found["serial"] in _open_serials:
+        return True
+    if model.startswith(_FLAT_MODELS):
+        return False
+    try:
+        with _sdk_errors("to open the camera"):
+            (device,) = system.create_device(found)
+            try:
+                return arena_nodes.measures_depth(arena_nodes.Nodes(device.nodemap))
+            finally:
+                _release(system, device)
+    except CameraError as error:
+        warn(f"Cannot tell whether {found['model']} {found['serial']} is a depth camera. {error}")
+        return False
 
 
 def list_cameras() -> list[CameraListing]:
+    system = _system()
     return [
         CameraListing(f"arena:{found['serial']}", found["model"], found["serial"], found["ip"])
-        for found in filter(_is_helios, _discover(_system()))
+        for found in _discover(system)
+        if _is_helios(system, found)
     ]
 
 
@@ -72,7 +117,7 @@ class ArenaDriver(Driver):
         matches = [
             found
             for found in everything
-            if (found["serial"] == self.serial if self.serial else _is_helios(found))
+            if (found["serial"] == self.serial if self.serial else _is_helios(self._system, found))
         ]
         if len(matches) == 1:
             return matches[0]
@@ -94,6 +139,7 @@ class ArenaDriver(Driver):
         ):
             # The entry goes back unchanged: with any field altered, the SDK opens camera 0.
             (self._device,) = self._system.create_device(found)
+            _open_serials.add(self.serial)
             nodes, stream = (
                 arena_nodes.Nodes(m) for m in (self._device.nodemap, self._device.tl_stream_nodemap)
             )
@@ -142,7 +188,5 @@ class ArenaDriver(Driver):
     def disconnect(self) -> None:
         device, self._device = self._device, None
         if device is not None:
-            # With the cable out, either may fail; the other must still be tried.
-            for release in (device.stop_stream, lambda: self._system.destroy_device(device)):
-                with contextlib.suppress(CameraError), _sdk_errors("to close"):
-                    release()
+            _open_serials.discard(self.serial)
+            _release(self._system, device)

@@ -17,6 +17,8 @@ _RECORDED = (
     "DeviceModelName",
     "DeviceFirmwareVersion",
     "PixelFormat",
+    "TriggerMode",
+    "Scan3dModeSelector",
     "Scan3dOperatingMode",
     "ExposureTimeSelector",
     "ConversionGain",
@@ -93,7 +95,30 @@ def _choose(nodes: Nodes, name: str, wanted: str | float | None, flag: str) -> N
     nodes.write(name, min(matches, key=len, default=text), flag)
 
 
+def measures_depth(nodes: Nodes) -> bool:
+    """In raw mode, a Helios offers none of its 3D formats."""
+    has_format = any(name in nodes.choices("PixelFormat") for name in _FORMATS)
+    return has_format or "Processed" in nodes.choices("Scan3dModeSelector")
+
+
+def _restore(nodes: Nodes, name: str, usual: str) -> None:
+    """Settings survive between programs."""
+    if (left := nodes.read(name)) not in (None, usual) and usual in nodes.choices(name):
+        nodes.write(name, usual)
+        warn(f"The camera's {name} had been left at {left}, and is now {usual}.")
+
+
 def configure(nodes: Nodes, options: SourceOptions) -> None:
+    _restore(nodes, "Scan3dModeSelector", "Processed")
+    _restore(nodes, "TriggerMode", "Off")
+    uses_hdr = options.hdr is not None and options.hdr.lower() != "off"
+    if uses_hdr and options.accumulation not in (None, 1):
+        raise UsageError("A camera cannot use --accumulation while --hdr is on.")
+    # Off first in any case: while it is on, accumulation and exposure cannot be set.
+    if uses_hdr:
+        nodes.write("Scan3dHDRMode", "Off")
+    else:
+        _restore(nodes, "Scan3dHDRMode", "Off")
     offered = [name for name in _FORMATS if name in nodes.choices("PixelFormat")]
     if not offered:
         raise CameraError("This camera has no 3D pixel format, so it is not a Helios.")
@@ -107,6 +132,7 @@ def configure(nodes: Nodes, options: SourceOptions) -> None:
         nodes.write("Scan3dImageAccumulation", 1)
     else:
         nodes.write("Scan3dImageAccumulation", int(options.accumulation), "--accumulation")
+    _choose(nodes, "Scan3dHDRMode", options.hdr if uses_hdr else None, "--hdr")
     for name in _FILTERS:
         nodes.write(name, bool(options.camera_filters))
     if (threshold := options.confidence_threshold) is not None:
@@ -149,12 +175,12 @@ def read_intrinsics(nodes: Nodes) -> Intrinsics | None:
     if None in pinhole:
         return None
     terms = []
-    for entry in (f"Value{n}" for n in range(5)):
+    for entry in (f"Value{n}" for n in range(8)):
         if entry in nodes.choices("CalibLensDistortionValueSelector"):
             nodes.write("CalibLensDistortionValueSelector", entry)
             terms.append(nodes.read("CalibLensDistortionValue") or 0.0)
     try:
-        return Intrinsics(fx, fy, cx, cy, tuple(terms))
+        return Intrinsics(fx, fy, cx, cy, tuple(terms if any(terms[5:]) else terms[:5]))
     except MaskTofError:
         warn("The camera's stored intrinsics are not usable; its lens is fitted from its points.")
         return None

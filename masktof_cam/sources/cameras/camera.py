@@ -16,7 +16,7 @@ from typing import Any, Iterator
 import numpy as np
 
 from masktof_cam.errors import CameraError, warn
-from masktof_cam.formats.helios import PixelCoding
+from masktof_cam.formats.helios import PixelCoding, XyzImage
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.sources.base import Source
@@ -27,7 +27,9 @@ _POLL_S = 0.1
 _TIMEOUT_S = 2.0
 _SLOWEST_FRAME_S = 1 / 7
 _TIMEOUTS_BEFORE_RECONNECT = 2
-_RECONNECTS = 3
+#: A camera that has never given a frame is not rebooting, so it is not waited for.
+_RECONNECTS_AT_START = 3
+_RECONNECT_S, _BETWEEN_ATTEMPTS_S = 120.0, 1.0
 _QUEUED_FRAMES = 16
 _LAST_FRAME_ID = 65535  # ids then wrap to 1
 #: Without frame ids, a shorter silence is more likely the scheduler than a lost frame.
@@ -44,9 +46,13 @@ class CameraListing:
 
 @dataclass(frozen=True)
 class Grab:
-    counts: np.ndarray  # H x W x channels uint16, copied out of the SDK's buffer
+    #: H x W x channels of uint16 counts, or millimetres; copied out of the SDK's buffer.
+    pixels: np.ndarray | XyzImage
     frame_id: int | None = None
     camera_timestamp_ns: int | None = None
+
+    def image(self, coding: PixelCoding) -> XyzImage:
+        return self.pixels if isinstance(self.pixels, XyzImage) else coding.decode(self.pixels)
 
 
 class Driver(abc.ABC):
@@ -110,17 +116,18 @@ class CameraSource(Source):
         self._timeout_s = options.timeout_s or max(
             _TIMEOUT_S, (options.accumulation or 1) * _SLOWEST_FRAME_S
         )
+        self._reconnect_s = _RECONNECT_S if options.reconnect_s is None else options.reconnect_s
         self._stop, self._is_wanted = threading.Event(), False
-        self._gaps = _GapCounter()
+        self._gaps, self._outages = _GapCounter(), 0
         self._grabbed: queue.Queue[tuple[Grab, PixelCoding, int, int]] = queue.Queue(_QUEUED_FRAMES)
         self._failure: BaseException | None = None
         self._thread = threading.Thread(target=self._keep_grabbing, name="camera", daemon=True)
         try:
             driver.connect()
-            first = self._next_grab()
+            first = self._next_grab(is_first=True)
             assert first is not None
             self._thread.start()
-            image = driver.coding.decode(first.counts)
+            image = first.image(driver.coding)
             self._rays = RayModel(image, driver.intrinsics, driver.coding.scale_mm[0])
         except BaseException:
             self.close()
@@ -148,29 +155,35 @@ class CameraSource(Source):
             raise CameraError("every frame arrives incomplete, as packets are being lost")
         raise CameraError(f"no frame came in {self._timeout_s * _TIMEOUTS_BEFORE_RECONNECT:g} s")
 
-    def _next_grab(self) -> Grab | None:
+    def _next_grab(self, is_first: bool = False) -> Grab | None:
         """None only when stopping."""
-        first_cause = None
-        for attempt in range(_RECONNECTS + 1):
+        try:
+            return self._wait_for_grab()
+        except CameraError as error:
+            first_cause = last_cause = str(error).rstrip(".")
+        name, lost_s, self._outages = self._driver.name, time.monotonic(), self._outages + 1
+        patience = (
+            f"{_RECONNECTS_AT_START} times" if is_first else f"for up to {self._reconnect_s:g} s"
+        )
+        warn(f"{name}: {first_cause} (outage {self._outages}). Reconnecting {patience}.")
+        for attempt in itertools.count():
+            self._driver.disconnect()
+            is_late = attempt and time.monotonic() - lost_s >= self._reconnect_s
+            if is_late or not self._reconnect_s or (is_first and attempt == _RECONNECTS_AT_START):
+                break
+            if self._stop.wait(min(self._timeout_s, _BETWEEN_ATTEMPTS_S) * bool(attempt)):
+                return None
             try:
-                if attempt:
-                    self._driver.disconnect()
-                    if self._stop.wait(self._timeout_s * (attempt - 1)):
-                        return None
-                    self._driver.connect()
-                    self._gaps.note_reconnect()
+                self._driver.connect()
+                self._gaps.note_reconnect()
                 return self._wait_for_grab()
             except CameraError as error:
-                cause = str(error).rstrip(".")
-                first_cause = first_cause or cause
-                if attempt < _RECONNECTS:
-                    warn(
-                        f"{self._driver.name}: {cause}. "
-                        f"Reconnecting ({attempt + 1} of {_RECONNECTS})."
-                    )
+                last_cause = str(error).split(". ")[0].rstrip(".")
+        latest = "" if last_cause == first_cause else f" (last: {last_cause})"
         raise CameraError(
-            f"Lost {self._driver.name}: {first_cause}, and {_RECONNECTS} reconnects failed. "
-            "Check its cable and power, then run `masktof-cam doctor`."
+            f"Lost {name}: {first_cause}, and {attempt} reconnects failed in "
+            f"{time.monotonic() - lost_s:.0f} s{latest}. Check its cable and power, then run "
+            "`masktof-cam doctor`."
         )
 
     def _keep_grabbing(self) -> None:
@@ -198,10 +211,11 @@ class CameraSource(Source):
                 if self._failure is not None and self._grabbed.empty():
                     raise self._failure from None
                 continue
-            if grab.counts.shape[:2] != self.info.shape:
+            image = grab.image(coding)
+            if image.depth_mm.shape != self.info.shape:
                 raise CameraError(f"{self._driver.name} changed its image size while streaming.")
             yield dataclasses.replace(
-                self._rays.frame(coding.decode(grab.counts)),
+                self._rays.frame(image),
                 index=next(indices),
                 timestamp_ns=timestamp_ns,
                 missed_before=missed,

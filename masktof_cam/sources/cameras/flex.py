@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Sequence
 import numpy as np
 
 from masktof_cam.errors import CameraError, UsageError, warn
-from masktof_cam.formats.helios import PixelCoding
+from masktof_cam.formats.helios import MM_PER_COUNT, PixelCoding, XyzImage
 from masktof_cam.frame import check_image_size
 from masktof_cam.sources.cameras import flex_library as af
 from masktof_cam.sources.cameras.camera import CameraListing, Driver, Grab
@@ -80,25 +80,27 @@ def list_cameras() -> list[CameraListing]:
             return []
         device = library.handle("AFDeviceOpenByIndex", root, 0)
         held.callback(library.call, "AFDeviceClose", device)
-        serial = library.get("AFDevGetInfo", device, 0, af.UINT64)
-        return [
-            CameraListing(
-                "flex", library.get("AFDevGetInfo", device, 1, af.STRING), str(serial), "MIPI"
-            )
-        ]
+        return [CameraListing("flex", *_model_and_serial(library, device), "MIPI")]
+
+
+def _model_and_serial(library: af.FlexLibrary, device: ctypes.c_void_p) -> tuple[str, str]:
+    return (
+        library.get_or("Helios Flex", "AFDevGetInfo", device, 1, af.STRING),
+        str(library.get_or("", "AFDevGetInfo", device, 0, af.UINT64)),
+    )
 
 
 class _Reader(threading.Thread):
     """Makes the buffer call, which has no timeout, where a stall holds up nothing else."""
 
-    def __init__(self, library: af.FlexLibrary, stream: ctypes.c_void_p) -> None:
+    def __init__(self, library: af.FlexLibrary, stream: ctypes.c_void_p, uses_planes: bool) -> None:
         super().__init__(name="flex-reader", daemon=True)
-        self._library, self._stream = library, stream
+        self._library, self._stream, self._uses_planes = library, stream, uses_planes
         self.should_stop = threading.Event()
         self.results: queue.Queue[Grab | Exception] = queue.Queue(2)
 
     def run(self) -> None:
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP})
         while not self.should_stop.is_set():
             try:
                 result: Grab | Exception = self._read()
@@ -117,21 +119,45 @@ class _Reader(threading.Thread):
     def _read(self) -> Grab:
         buffer = self._library.handle("AFStreamGetBuffer", self._stream)
         try:
-            size_bytes, layout, width, height = (
-                self._library.get("AFBufferGetInfo", buffer, selector, af.SIZE)
-                for selector in (0, 2, 3, 4)
+            width, height = (
+                self._library.get("AFBufferGetInfo", buffer, n, af.SIZE) for n in (3, 4)
             )
-            address = self._library.get("AFBufferGetInfo", buffer, 1, af.POINTER_TYPE)
             check_image_size(width, height, "The Flex's frame")
-            counts = np.empty((height, width, 4), np.uint16)
-            if layout != _ABCY16S or size_bytes < counts.nbytes or not address:
-                raise CameraError(
-                    f"a buffer is not a whole ABCY16s frame (format {layout}, {size_bytes} bytes)"
+            counts = None if self._uses_planes else self._interleaved(buffer, (height, width))
+            if counts is None and not self._uses_planes:
+                self._uses_planes = True
+                warn(
+                    "The Flex's buffers are not whole ABCY16s frames, so its float planes are read."
                 )
-            ctypes.memmove(counts.ctypes.data, address, counts.nbytes)
-            return Grab(counts)
+            return Grab(self._planes(buffer, (height, width)) if counts is None else counts)
         finally:
             self._library.call("AFStreamReleaseBuffer", self._stream, buffer)
+
+    def _copied(
+        self, buffer: ctypes.c_void_p, selector: int, shape: tuple[int, ...], dtype: type
+    ) -> np.ndarray | None:
+        address = self._library.get_or(None, "AFBufferGetInfo", buffer, selector, af.POINTER_TYPE)
+        if not address:
+            return None
+        array: np.ndarray = np.empty(shape, dtype)
+        ctypes.memmove(array.ctypes.data, address, array.nbytes)
+        return array
+
+    def _interleaved(self, buffer: ctypes.c_void_p, shape: tuple[int, int]) -> np.ndarray | None:
+        size_bytes, layout = (
+            self._library.get_or(0, "AFBufferGetInfo", buffer, n, af.SIZE) for n in (0, 2)
+        )
+        if layout != _ABCY16S or size_bytes < shape[0] * shape[1] * 8:
+            return None
+        return self._copied(buffer, 1, (*shape, 4), np.uint16)
+
+    def _planes(self, buffer: ctypes.c_void_p, shape: tuple[int, int]) -> XyzImage:
+        planes = [self._copied(buffer, selector, shape, np.float32) for selector in (5, 6, 7)]
+        if any(plane is None for plane in planes):
+            raise CameraError("a buffer has neither an ABCY16s frame nor float planes")
+        xyz_mm = np.array(planes, np.float32)
+        xyz_mm[:, ~(np.isfinite(xyz_mm).all(axis=0) & (xyz_mm[2] > 0))] = 0
+        return XyzImage(xyz_mm[:2], xyz_mm[2], self._copied(buffer, 8, shape, np.uint16))
 
 
 class FlexDriver(Driver):
@@ -139,6 +165,11 @@ class FlexDriver(Driver):
 
     def __init__(self, options: SourceOptions) -> None:
         self._wanted = _wanted_values(options)
+        self._asked_for = {name for name in _PARAMETERS if getattr(options, name, None) is not None}
+        self._asked_for |= {"spatial_filter"} if options.camera_filters else set()
+        self._asked_for |= set() if options.confidence_threshold is None else {"confidence_filter"}
+        if options.hdr is not None:
+            raise UsageError("The Helios Flex has no --hdr.")
         self._library = af.FlexLibrary()
         self._handles: dict[str, ctypes.c_void_p] = {}
         self._reader: _Reader | None = None
@@ -159,11 +190,20 @@ class FlexDriver(Driver):
         stream = handles["Stream"] = library.handle("AFStreamOpen", device)
         library.call("AFStreamStart", stream)
         self._is_streaming = True
-        for name in others:
-            self._set(name)
-        self.serial = str(library.get("AFDevGetInfo", device, 0, af.UINT64))
-        unit, coordinates = (library.get("AFStreamGetInfo", stream, n, af.INT32) for n in (0, 1))
-        scale_mm = tuple(library.get("AFStreamGetInfo", stream, n, af.FLOAT64) for n in (2, 3, 4))
+        refused = [name for name in others if not self._set(name)]
+        model, self.serial = _model_and_serial(library, device)
+        unit, coordinates = (
+            library.get_or(0, "AFStreamGetInfo", stream, n, af.INT32) for n in (0, 1)
+        )
+        stated_mm = [
+            library.get_or(None, "AFStreamGetInfo", stream, n, af.FLOAT64) for n in (2, 3, 4)
+        ]
+        if None in stated_mm and "pixel_format" not in refused:
+            warn(
+                "The Flex does not give its scale, "
+                f"so its manual's {MM_PER_COUNT} mm a count is used."
+            )
+        scale_mm = tuple(MM_PER_COUNT if scale is None else scale for scale in stated_mm)
         if unit or coordinates or not all(0.001 < scale < 100 for scale in scale_mm):
             raise CameraError(
                 f"The Flex reports unit {unit}, coordinate system {coordinates} and "
@@ -172,26 +212,35 @@ class FlexDriver(Driver):
             )
         self.coding = PixelCoding(True, scale_mm)
         self.settings = {name: self._read_back(name) for name in _PARAMETERS}
-        self.settings.update(
-            model=library.get("AFDevGetInfo", device, 1, af.STRING), scale_mm=list(scale_mm)
-        )
+        self.settings.update(model=model, scale_mm=list(scale_mm))
         for name, value in self._wanted.items():
-            if self.settings[name] not in (value, None):
+            if self.settings[name] not in (value, None) and name not in refused:
                 warn(
                     f"The Flex's {name} was set to {value}, but reads back as "
                     f"{self.settings[name]}."
                 )
-        self._reader = _Reader(library, stream)
+        self._reader = _Reader(library, stream, uses_planes="pixel_format" in refused)
         self._reader.start()
 
-    def _set(self, name: str) -> None:
+    def _set(self, name: str) -> bool:
+        """A refusal is an error only if the user asked for this."""
         owner, selector, code, meanings = _PARAMETERS[name]
         value = self._wanted[name]
         try:
             number = meanings.index(value) if meanings else value
             self._library.set(f"AF{owner}SetParam", self._handles[owner], selector, code, number)
         except af.FlexError as error:
-            raise CameraError(f"Cannot set {name.replace('_', ' ')} to {value}. {error}") from error
+            failure = f"Cannot set {name.replace('_', ' ')} to {value}. {error}"
+            if name in self._asked_for:
+                raise CameraError(failure) from error
+            instead = (
+                "Its float planes are read instead."
+                if name == "pixel_format"
+                else "It stays as it was."
+            )
+            warn(f"{failure} {instead}")
+            return False
+        return True
 
     def _read_back(self, name: str) -> object:
         owner, selector, code, meanings = _PARAMETERS[name]

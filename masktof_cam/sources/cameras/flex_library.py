@@ -145,6 +145,15 @@ class FlexLibrary:
         is_single = actual == FLOAT64 and size.value == ctypes.sizeof(ctypes.c_float)
         return (ctypes.c_float if is_single else _C_TYPES[actual]).from_buffer(room).value
 
+    def get_or(
+        self, default: Any, function: str, handle: c_void_p, selector: int, expected: int
+    ) -> Any:
+        """For a call that no public program makes, and which may not be implemented."""
+        try:
+            return self.get(function, handle, selector, expected)
+        except FlexError:
+            return default
+
     def set(self, function: str, handle: c_void_p, selector: int, code: int, value: float) -> None:
         stored = _C_TYPES[code](value)
         self.call(

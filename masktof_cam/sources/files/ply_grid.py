@@ -5,60 +5,35 @@ from __future__ import annotations
 import dataclasses
 from pathlib import Path
 
+import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from masktof_cam.errors import MaskTofError, warn
-from masktof_cam.formats.helios import UNSIGNED_OFFSET_MM
-from masktof_cam.formats.ply import read_vertices
-from masktof_cam.frame import MAX_DEPTH_MM, Frame, check_image_size
+from masktof_cam.errors import MaskTofError
+from masktof_cam.frame import MAX_SIDE_PX, check_image_size
+from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import MIN_POINTS, Lens, fit_to_raster, lands_on_pixels
 
 HELIOS_SIZE = (640, 480)
-#: Nearer points are the camera's junk; no Helios mode measures there.
-_JUNK_BELOW_MM = 100.0
-#: An invalid pixel, where the SDK's writer was told to keep them: count 65535 of 0.25 mm.
-_INVALID_MM = 16383.75
-_INTENSITY_NAMES = ("intensity", "scalar_intensity", "amplitude")
+_MAX_TAKES = 64
 
 
-def read_points(path: Path, mm_per_unit: float | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """3 x N centred points in millimetres without the junk, and their intensity, if any."""
-    vertices, comments = read_vertices(path)
-    with np.errstate(invalid="ignore"):  # a signalling NaN in the file
-        points = np.stack([vertices[axis].astype(np.float64) for axis in "xyz"])
-    present = np.isfinite(points).all(axis=0) & (points[2] != _INVALID_MM)
-    if mm_per_unit is None:
-        if "units m" in comments:
-            mm_per_unit = 1000.0
-        elif (
-            "units mm" in comments or not present.any() or points[2, present].max() > _JUNK_BELOW_MM
-        ):
-            mm_per_unit = 1.0
-        else:
-            raise MaskTofError(f"{path} does not state its units. Pass --depth-units m or mm.")
-    points *= mm_per_unit
-    usable = present & (points[2] >= _JUNK_BELOW_MM) & (points[2] < MAX_DEPTH_MM)
-    if junk := int((present & ~usable).sum()):
-        warn(
-            f"{path.name}: left out {junk} junk points nearer than {_JUNK_BELOW_MM:g} mm or "
-            "out of range."
-        )
-    points = points[:, usable]
-    for axis in points[:2] if usable.any() else ():
-        if np.median(np.abs(axis - UNSIGNED_OFFSET_MM)) < np.median(np.abs(axis)):
-            axis -= UNSIGNED_OFFSET_MM
-    return points, _intensity(vertices[usable])
-
-
-def _intensity(vertices: np.ndarray) -> np.ndarray | None:
-    names = {name.lower(): name for name in vertices.dtype.names or ()}
-    values = next((vertices[names[name]] for name in _INTENSITY_NAMES if name in names), None)
-    if values is None and {"red", "green", "blue"} <= names.keys():
-        red, green, blue = (vertices[names[name]] for name in ("red", "green", "blue"))
-        # Anything but grey is a depth palette, which says nothing about the light.
-        values = red if np.array_equal(red, green) and np.array_equal(red, blue) else None
-    return values if values is not None and values.any() else None
+def _lens_of_raster(points_mm: np.ndarray) -> Lens:
+    """The file may run along rows or along columns, in either direction."""
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(points_mm[:2] / points_mm[2], axis=1)
+    # Along the fast axis nearly every step has one sign; along the slow one most are 0 or noise.
+    progress = np.median(steps, axis=1) if steps.size else np.zeros(2)
+    is_by_column = abs(progress[1]) > abs(progress[0])
+    ordered = points_mm[[1, 0, 2]] if is_by_column else points_mm
+    lens = fit_to_raster(ordered[:, :: -1 if progress[int(is_by_column)] < 0 else 1])
+    if not is_by_column:
+        return lens
+    found = lens.intrinsics
+    k1, k2, p1, p2, k3 = found.distortion
+    return Lens(
+        Intrinsics(found.fy, found.fx, found.cy, found.cx, (k1, k2, p2, p1, k3)), lens.centre_z_mm
+    )
 
 
 def recover_lens(
@@ -66,7 +41,7 @@ def recover_lens(
 ) -> tuple[Lens, tuple[int, int]]:
     """The lens and the image size: a Helios's, unless `size` is given or the points need more."""
     try:
-        lens = fit_to_raster(points_mm)
+        lens = _lens_of_raster(points_mm)
         if not lands_on_pixels(lens, points_mm):
             raise MaskTofError("no lens puts its points on a pixel grid")
     except (MaskTofError, np.linalg.LinAlgError) as error:
@@ -91,6 +66,32 @@ def recover_lens(
     return Lens(dataclasses.replace(lens.intrinsics, cx=cx, cy=cy), lens.centre_z_mm), size
 
 
+def size_for(lens: Lens, points_mm: np.ndarray) -> tuple[int, int]:
+    """A Helios's, unless the lens's centre or the points show that the image is larger."""
+    centre = np.array([lens.intrinsics.cx, lens.intrinsics.cy])
+    reach = np.percentile(lens.project(points_mm), 99.9, axis=1) if points_mm.size else centre
+    if (np.maximum(reach, 1.8 * centre) < np.add(HELIOS_SIZE, 1)).all():
+        return HELIOS_SIZE
+    width, height = np.minimum(np.rint(np.maximum(reach, 2 * centre)) + 1, MAX_SIDE_PX)
+    return int(width), int(height)
+
+
+def takes(positions_px: np.ndarray) -> list[slice]:
+    """A merged file runs through the image more than once."""
+    count = positions_px.shape[1]
+    if count < 2 * MIN_POINTS:
+        return [slice(0, count)]
+    slow = positions_px[np.abs(np.median(np.diff(positions_px, axis=1), axis=1)).argmin()]
+    slow = cv2.medianBlur(slow.astype(np.float32)[None], 5)[0]
+    steps = slow[MIN_POINTS:] - slow[:-MIN_POINTS]
+    direction = np.sign(np.sum(np.sign(steps[np.abs(steps) > 0.5])))
+    restarts = 1 + np.flatnonzero(np.diff(slow) * direction < -max(3, 0.2 * float(np.ptp(slow))))
+    ends = [0, *restarts.tolist(), count]
+    if len(restarts) >= _MAX_TAKES or min(np.diff(ends)) < MIN_POINTS:
+        return [slice(0, count)]
+    return [slice(start, end) for start, end in zip(ends, ends[1:])]
+
+
 def fits(lens: Lens, size: tuple[int, int], points_mm: np.ndarray) -> bool:
     """Whether a lens found for another file serves this one, so that both share a grid."""
     if points_mm.shape[1] < MIN_POINTS:
@@ -100,7 +101,7 @@ def fits(lens: Lens, size: tuple[int, int], points_mm: np.ndarray) -> bool:
     return bool(is_inside.mean() > 0.999) and lands_on_pixels(lens, points_mm)
 
 
-def _pixel_indices(positions: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+def pixel_indices(positions: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """Each point's flat pixel index, or -1.
 
     Close up, rounding to 0.25 mm moves a point by half a pixel, so it can land on another's.
@@ -131,25 +132,3 @@ def _pixel_indices(positions: np.ndarray, size: tuple[int, int]) -> np.ndarray:
         wanted, first = np.unique(wanted[is_free], return_index=True)
         indices[waiting[is_free][first]], taken[wanted] = wanted, True
     return indices
-
-
-def organise(
-    path: Path,
-    points_mm: np.ndarray,
-    intensity: np.ndarray | None,
-    lens: Lens,
-    size: tuple[int, int],
-) -> Frame:
-    indices = _pixel_indices(lens.project(points_mm), size)
-    placed = indices >= 0
-    if lost := int((~placed).sum()):
-        warn(
-            f"{path.name}: {lost} of {len(indices)} points found no pixel of their own and "
-            "are left out."
-        )
-    planes = np.zeros((4, size[1] * size[0]), np.float32)
-    planes[:3, indices[placed]] = points_mm[:, placed]
-    if intensity is not None:
-        planes[3, indices[placed]] = np.fmax(np.nan_to_num(intensity[placed], posinf=0), 0)
-    images = planes.reshape(4, size[1], size[0])
-    return Frame(images[2], None if intensity is None else images[3], xy_mm=images[:2])

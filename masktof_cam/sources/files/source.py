@@ -6,39 +6,50 @@ import dataclasses
 import itertools
 import time
 from pathlib import Path
-from typing import Iterator, NamedTuple
+from typing import Iterator
 
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.formats import images, pcd, ply
 from masktof_cam.formats.arrays import StoredArray, npz_members
-from masktof_cam.formats.helios import MM_PER_COUNT, UNSIGNED_OFFSET_MM, PixelCoding
 from masktof_cam.formats.intrinsics import intrinsics_from_values, read_intrinsics
 from masktof_cam.frame import Frame, StreamInfo, check_image_size
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import Lens
 from masktof_cam.sources.base import Source
-from masktof_cam.sources.files import file_names, ply_grid
-from masktof_cam.sources.files.depth_images import (
+from masktof_cam.sources.depth_values import (
+    DepthCleaner,
     clean_amplitude,
-    clean_depth_mm,
+    stated_mm_per_unit,
+    warn_if_named_radial,
+)
+from masktof_cam.sources.files import file_names
+from masktof_cam.sources.files.clouds import CloudReader
+from masktof_cam.sources.files.depth_images import (
+    check_not_interleaved,
     mm_per_unit_in_name,
     raw_buffers,
     read_images,
-    stated_mm_per_unit,
     stored_images,
 )
+from masktof_cam.sources.files.xyz_arrays import XyzReader
 from masktof_cam.sources.options import SourceOptions
-from masktof_cam.sources.xyz import RayModel
+from masktof_cam.sources.organised import Loaded
 
 #: Files have no clock, so their frames are stamped as if taken at 30 fps.
 _FRAME_PERIOD_NS = 10**9 // 30
 _STACK_SUFFIXES = (".npz", ".npy", *file_names.RAW_SUFFIXES)
+#: Array names in an .npz, and the millimetres in the unit that each states.
+_NPZ_DEPTHS = {"depth_mm": 1.0, "depth_m": 1000.0, "depth": None, "xyz_mm": 1.0, "xyz": None}
 
 
-class _Loaded(NamedTuple):
-    frame: Frame
-    lens: Lens | None
+def _depth_member(path: Path) -> str:
+    members = npz_members(path)
+    for name in _NPZ_DEPTHS:
+        if name in members:
+            return name
+    raise MaskTofError(f"{path} has no depth_mm array, only: {', '.join(members) or 'nothing'}.")
 
 
 class FileSource(Source):
@@ -50,16 +61,16 @@ class FileSource(Source):
             raise UsageError("For a folder of depth files, --amplitude must be a folder too.")
         if options.size is not None:
             check_image_size(*options.size, "--size")
-        self._amplitudes = file_names.AmplitudeFinder(given)
-        self._grid: tuple[Lens, tuple[int, int]] | None = None
-        self._ray_model: RayModel | None = None
-        self._warned_of_amplitude = False
+        self._amplitudes, self._clean = file_names.AmplitudeFinder(given), DepthCleaner()
+        self._clouds = CloudReader(options)
+        self._warned_of_amplitude = self._has_looked = False
+        is_raw = self._paths[0].suffix.lower() in file_names.RAW_SUFFIXES
+        self._xyz = XyzReader(options.raw_format if is_raw else None)
         self._remaining = ((file, loaded) for file in self._paths for loaded in self._read(file))
-        first = next(self._remaining, None)
-        if first is None:
+        self._ahead = list(itertools.islice(self._remaining, 1))
+        if not self._ahead:
             raise MaskTofError(f"{path} holds no frames.")
-        self._first = first
-        frame, self._lens = first[1]
+        frame, self._lens, axes = self._ahead[0][1]
         height, width = frame.depth_mm.shape
         is_one_each = not any(file.suffix.lower() in _STACK_SUFFIXES for file in self._paths)
         self.info = StreamInfo(
@@ -68,20 +79,44 @@ class FileSource(Source):
             height,
             rays=self._lens.rays(width, height) if self._lens else None,
             intrinsics=self._lens.intrinsics if self._lens else None,
-            frame_count=len(self._paths) if is_one_each else None,
+            frame_count=len(self._paths) if is_one_each and self._clouds.is_one_take else None,
+            axes=axes,
         )
 
-    def __iter__(self) -> Iterator[Frame]:
-        started_ns = time.time_ns()
-        for index, (path, (frame, lens)) in enumerate(
-            itertools.chain([self._first], self._remaining)
-        ):
-            height, width = frame.depth_mm.shape
-            if (height, width) != self.info.shape:
-                raise MaskTofError(
-                    f"{path} is {width} x {height}, unlike the files before it. "
-                    "Name the files one by one instead of their folder."
+    def check(self) -> None:
+        """Reads every file's header."""
+        for path in self._paths[1:]:
+            shape: tuple[int, ...] = self.info.shape
+            suffix = path.suffix.lower()
+            if suffix in file_names.PICTURE_SUFFIXES:
+                header = images.read_header(path)
+                shape = header.height, header.width
+            elif suffix in (".npy", ".npz"):
+                array = StoredArray(path, _depth_member(path) if suffix == ".npz" else None)
+                stored_images(array, path)
+                shape = (
+                    shape if shape in (array.shape[-2:], array.shape[-3:-1]) else array.shape[-2:]
                 )
+            elif suffix in file_names.RAW_SUFFIXES:
+                raw_buffers(path, self._options)
+            elif suffix in file_names.CLOUD_SUFFIXES:
+                (ply.read_vertices if suffix == ".ply" else pcd.read_pcd)(path, only_header=True)
+            self._check_shape(shape, path)
+
+    def _check_shape(self, shape: tuple[int, ...], path: Path) -> None:
+        if shape != self.info.shape:
+            raise MaskTofError(
+                f"{path} is {shape[1]} x {shape[0]}, unlike the files before it. "
+                "Name the files one by one instead of their folder."
+            )
+
+    def __iter__(self) -> Iterator[Frame]:
+        started_ns, (height, width) = time.time_ns(), self.info.shape
+        loads = itertools.chain(self._ahead, self._remaining)
+        for index, (path, (frame, lens, axes)) in enumerate(loads):
+            self._check_shape(frame.depth_mm.shape, path)
+            if axes != self.info.axes and frame.valid.any():
+                raise MaskTofError(f"{path} has other axes than the first file. Name it apart.")
             if lens != self._lens and frame.xy_mm is None:
                 if lens is None:
                     raise MaskTofError(
@@ -93,63 +128,41 @@ class FileSource(Source):
             timestamp_ns = started_ns + index * _FRAME_PERIOD_NS
             yield dataclasses.replace(frame, index=index, timestamp_ns=timestamp_ns, name=path.stem)
 
-    def _read(self, path: Path) -> Iterator[_Loaded]:
+    def _read(self, path: Path) -> Iterator[Loaded]:
         suffix = path.suffix.lower()
-        if suffix == ".ply":
-            return iter([self._read_ply(path)])
+        if suffix in file_names.CLOUD_SUFFIXES:
+            self._refuse_radial(path)
+            given = self._options.amplitude and self._amplitudes_beside(path)
+            return self._clouds.read(path, next(given) if given else None)
         if suffix == ".npz":
             return self._read_npz(path)
-        if suffix in file_names.RAW_SUFFIXES and self._options.raw_format in ("abcy16", "abcy16s"):
-            return self._read_xyz(path)
         if suffix not in file_names.DEPTH_SUFFIXES:
             raise MaskTofError(
                 f"{path} is not a known kind of file: "
-                f".mcap, {', '.join(file_names.DEPTH_SUFFIXES)}."
+                f".mcap, .bag, .db3, {', '.join(file_names.DEPTH_SUFFIXES)}."
             )
-        depths = read_images(path, self._options)
+        arrays = read_images(path, self._options)
         mm_per_unit = stated_mm_per_unit(self._options) or mm_per_unit_in_name(path)
-        return self._paired(path, depths, mm_per_unit, self._amplitudes_beside(path), None)
+        return self._paired(path, arrays, mm_per_unit, self._amplitudes_beside(path), None)
+
+    def _refuse_radial(self, path: Path) -> None:
+        if self._options.radial:
+            raise UsageError(f"--radial does not apply to {path}, which holds x, y and z.")
 
     def _amplitudes_beside(self, path: Path) -> Iterator[np.ndarray] | None:
-        companion = self._amplitudes.beside(path)
-        return read_images(companion, self._options) if companion else None
+        companion, options = self._amplitudes.beside(path), self._options
+        if options.raw_format and options.raw_format.startswith("abc"):
+            options = dataclasses.replace(options, raw_format="uint16")
+        return read_images(companion, options) if companion else None
 
-    def _read_xyz(self, path: Path) -> Iterator[_Loaded]:
-        is_signed = self._options.raw_format == "abcy16s"
-        count_mm = stated_mm_per_unit(self._options) or MM_PER_COUNT
-        offset_mm = 0 if is_signed else -UNSIGNED_OFFSET_MM * count_mm / MM_PER_COUNT
-        coding = PixelCoding(is_signed, (count_mm,) * 3, (offset_mm, offset_mm, 0))
-        for counts in raw_buffers(path, self._options):
-            image = coding.decode(counts)
-            seen = image.depth_mm > 0
-            if seen.any() and np.median(np.abs(image.xy_mm[0, seen]) / image.depth_mm[seen]) > 1.2:
-                raise MaskTofError(
-                    f"The points in {path} lie far outside any lens's view. "
-                    f"Try --raw-format {'abcy16' if is_signed else 'abcy16s'}."
-                )
-            if self._ray_model is None:
-                self._ray_model = RayModel(
-                    image, self._given_intrinsics(image.depth_mm.shape), count_mm
-                )
-            model = self._ray_model
-            lens = (
-                Lens(model.intrinsics, model.rays.centre_z_mm)
-                if model.intrinsics and model.rays
-                else None
-            )
-            yield _Loaded(model.frame(image), lens)
-
-    def _read_npz(self, path: Path) -> Iterator[_Loaded]:
-        members = npz_members(path)
-        name = next((name for name in ("depth_mm", "depth_m", "depth") if name in members), None)
-        if name is None:
-            raise MaskTofError(
-                f"{path} has no depth_mm array, only: {', '.join(members) or 'nothing'}."
-            )
-        mm_per_unit = {"depth_mm": 1.0, "depth_m": 1000.0}.get(name) or stated_mm_per_unit(
-            self._options
+    def _read_npz(self, path: Path) -> Iterator[Loaded]:
+        members, name, stated = (
+            npz_members(path),
+            _depth_member(path),
+            stated_mm_per_unit(self._options),
         )
-        if stated_mm_per_unit(self._options) not in (None, mm_per_unit):
+        mm_per_unit = _NPZ_DEPTHS[name] or stated
+        if stated not in (None, mm_per_unit):
             raise UsageError(f"--depth-units contradicts the name of {name} in {path}.")
         amplitudes = intrinsics = None
         if self._options.amplitude is not None:
@@ -159,61 +172,79 @@ class FileSource(Source):
         if "intrinsics" in members:
             try:
                 intrinsics = intrinsics_from_values(StoredArray(path, "intrinsics").read(16))
+                for key in (
+                    key
+                    for key in members
+                    if key.lower().startswith("dist") and "distance" not in key.lower()
+                ):
+                    terms = StoredArray(path, key).read(16).ravel().tolist()
+                    intrinsics = dataclasses.replace(
+                        intrinsics, distortion=tuple(np.trim_zeros(terms, "b"))
+                    )
             except (ValueError, MaskTofError) as error:
                 raise MaskTofError(f"The intrinsics in {path} cannot be used: {error}") from error
         return self._paired(
             path, stored_images(StoredArray(path, name), path), mm_per_unit, amplitudes, intrinsics
         )
 
-    def _given_intrinsics(self, shape: tuple[int, ...]) -> Intrinsics | None:
-        spec = self._options.intrinsics
-        return None if spec is None else read_intrinsics(spec, shape[1], shape[0])
+    def _intrinsics(
+        self, path: Path, shape: tuple[int, ...], own: Intrinsics | None
+    ) -> Intrinsics | None:
+        spec = self._options.intrinsics or (None if own else file_names.intrinsics_beside(path))
+        return own if spec is None else read_intrinsics(spec, shape[1], shape[0])
 
     def _paired(
         self,
         path: Path,
-        depths: Iterator[np.ndarray],
+        arrays: Iterator[np.ndarray],
         mm_per_unit: float | None,
         amplitudes: Iterator[np.ndarray] | None,
         own_intrinsics: Intrinsics | None,
-    ) -> Iterator[_Loaded]:
+    ) -> Iterator[Loaded]:
         intrinsics = None
-        for depth in depths:
-            if depth.dtype.itemsize == 1:
+        for number, array in enumerate(arrays):
+            if array.dtype.itemsize == 1:
                 raise MaskTofError(
                     f"{path} has 8 bits a pixel: a picture of depth, not depth itself."
                 )
-            if mm_per_unit is None:
-                raise MaskTofError(
-                    f"{path} does not state its units. "
-                    "Pass --depth-units m, mm, or the millimetres "
-                    "in one count (0.25 for Helios counts)."
-                )
-            if intrinsics is None:
-                intrinsics = self._given_intrinsics(depth.shape) or own_intrinsics
-            if intrinsics is None and (beside := file_names.intrinsics_beside(path)):
-                intrinsics = read_intrinsics(beside, depth.shape[1], depth.shape[0])
+            if number == 0:
+                intrinsics = self._intrinsics(path, array.shape, own_intrinsics)
             amplitude = None if amplitudes is None else next(amplitudes, np.empty(0))
-            if amplitude is not None and amplitude.shape != depth.shape:
+            if amplitude is not None and amplitude.shape != array.shape[:2]:
                 raise MaskTofError(
                     f"The amplitude for {path} does not have the shape of its depth."
                 )
-            frame = Frame(clean_depth_mm(depth, mm_per_unit, path), clean_amplitude(amplitude))
-            if amplitude is None and not self._warned_of_amplitude:
+            if array.ndim == 3:
+                self._refuse_radial(path)
+                loaded = self._xyz.read(array, mm_per_unit, intrinsics, path)
+            else:
+                loaded = Loaded(
+                    Frame(self._depth_mm(array, mm_per_unit, path)),
+                    Lens(intrinsics) if intrinsics else None,
+                )
+            if amplitude is not None:
+                loaded = loaded._replace(
+                    frame=dataclasses.replace(loaded.frame, amplitude=clean_amplitude(amplitude))
+                )
+            if loaded.frame.amplitude is None and not self._warned_of_amplitude:
                 self._warned_of_amplitude = True
                 warn(
-                    f"{path.name} has no amplitude, which helps refinement. "
-                    "If you have one, pass --amplitude."
+                    "The input has no amplitude, which helps refinement. If you have one, "
+                    "pass --amplitude."
                 )
-            yield _Loaded(frame, Lens(intrinsics) if intrinsics else None)
+            yield loaded
         if amplitudes is not None and next(amplitudes, None) is not None:
             raise MaskTofError(f"The amplitude for {path} has more frames than its depth.")
 
-    def _read_ply(self, path: Path) -> _Loaded:
-        points_mm, intensity = ply_grid.read_points(path, stated_mm_per_unit(self._options))
-        size = self._options.size or ply_grid.HELIOS_SIZE
-        if given := self._given_intrinsics(size[::-1]):
-            self._grid = Lens(given), size
-        elif self._grid is None or not ply_grid.fits(*self._grid, points_mm):
-            self._grid = ply_grid.recover_lens(path, points_mm, self._options.size)
-        return _Loaded(ply_grid.organise(path, points_mm, intensity, *self._grid), self._grid[0])
+    def _depth_mm(self, depth: np.ndarray, mm_per_unit: float | None, path: Path) -> np.ndarray:
+        if path == self._paths[0] and not self._has_looked:
+            self._has_looked = True
+            warn_if_named_radial(path.name, self._options)
+            if path.suffix.lower() in file_names.RAW_SUFFIXES:
+                check_not_interleaved(depth, path)
+        if mm_per_unit is None:
+            raise MaskTofError(
+                f"{path} does not state its units. Pass --depth-units m, mm, or the millimetres "
+                "in one count (0.25 for Helios counts)."
+            )
+        return self._clean(depth, mm_per_unit, path)

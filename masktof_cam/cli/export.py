@@ -1,0 +1,73 @@
+"""masktof-cam export"""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Any, Callable
+
+import click
+
+from masktof_cam.cli import options
+
+
+class _FrameRange(click.ParamType):
+    name = "N|START:STOP[:STEP]"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> range:
+        parts = str(value).split(":")
+        start, stop, step = (*(["", *parts] if len(parts) == 1 else parts), "")[:3]
+        if len(parts) > 3 or not all(part.isdecimal() and len(part) < 18 for part in parts if part):
+            self.fail(f"{value!r} is not a count or a range such as 10:20.", param, ctx)
+        if int(step or 1) == 0 or int(start or 0) >= int(stop or sys.maxsize):
+            self.fail(f"{value!r} holds no frames.", param, ctx)
+        return range(int(start or 0), int(stop or sys.maxsize), int(step or 1))
+
+
+def shared_options(output_help: str) -> options.Decorator:
+    flags = [
+        click.argument("inputs", metavar="INPUT...", nargs=-1, required=True),
+        click.option(
+            "-o", "--output", type=click.Path(path_type=Path), required=True, help=output_help
+        ),
+        click.option(
+            "--frames",
+            type=_FrameRange(),
+            default=":",
+            show_default="all",
+            help="From 0; STOP is left out.",
+        ),
+        options.overwrite,
+        options.json_summary,
+        options.model("open"),
+        options.calibration,
+        options.temporal,
+        options.provider,
+        options.cloud_options,
+        options.source_options,
+    ]
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for flag in reversed(flags):
+            function = flag(function)
+        return function
+
+    return decorate
+
+
+@options.command("export robot.bag -o clean.mcap --format mcap", options.CAMERAS)
+@click.option(
+    "--format",
+    "kind",
+    type=click.Choice(["ply", "pcd", "png", "npz", "mcap"]),
+    help="Clouds, depth images, or a ROS 2 bag.  [default: the output's suffix, else ply]",
+)
+@shared_options("A folder; or one file, for a bag or a single frame.")
+def command(kind: str | None, output: Path, **arguments: Any) -> None:
+    """Refine every frame of the inputs into clouds, depth images or a bag."""
+    from masktof_cam.cli.exporting import run_export
+    from masktof_cam.sinks.opener import format_for
+
+    run_export(kind=format_for(output, kind), output=output, **arguments)

@@ -1,0 +1,113 @@
+"""An image as a table of numbers, as programs and spreadsheets save one."""
+
+from __future__ import annotations
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from masktof_cam.errors import MaskTofError, warn
+from masktof_cam.formats.text import read_text
+from masktof_cam.frame import MAX_SIDE_PX, check_image_size
+
+MAX_CSV_BYTES = 64 << 20
+_MAX_TITLE_LINES = 20
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _cells(path: Path) -> tuple[list[list[str]], str]:
+    lines = read_text(path, MAX_CSV_BYTES).split("\n", 2 * MAX_SIDE_PX + _MAX_TITLE_LINES)
+    lines = [
+        line for line in lines if line.strip() and not line.lstrip().startswith(("# ", "sep="))
+    ]
+    middle = re.sub(r'"[^"]*"', "0", lines[len(lines) // 2].strip(" ")) if lines else ""
+    delimiter = next((mark for mark in ";\t|," if mark in middle), " ")
+    if any(len(line) > 64 * MAX_SIDE_PX or "\n" in line for line in lines):
+        raise ValueError(f"it has over {MAX_SIDE_PX} rows or columns")
+    if delimiter == " ":
+        return [line.split() for line in lines], delimiter
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return [[cell.strip() for cell in row] for row in rows], delimiter
+
+
+def _number(cell: str) -> float:
+    return np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".").replace("_", "?"))
+
+
+def _is_numbers(row: list[str]) -> bool:
+    try:
+        return not np.isnan([_number(cell) for cell in row]).all() or any(row)
+    except ValueError:
+        return False
+
+
+def _without_labels(rows: list[list[str]], path: Path) -> list[list[str]]:
+    """Titles, a line of column names, and the row and column numbers that pandas adds."""
+    titles = next((n for n, row in enumerate(rows[:_MAX_TITLE_LINES]) if _is_numbers(row)), 0)
+    has_index = bool(titles) and not rows[titles - 1][0]
+    if titles:
+        warn(f"{path.name}: skipped {titles} lines of text above the numbers.")
+    rows = rows[titles:]
+    numbered = [cell for cell in rows[0] if cell]
+    if len(numbered) > 3 and numbered == [str(n) for n in range(len(numbered))]:
+        has_index, rows = not rows[0][0], rows[1:]
+    if has_index and [row[0] for row in rows] == [str(n) for n in range(len(rows))]:
+        return [row[1:] for row in rows]
+    return rows
+
+
+def _parse(path: Path) -> np.ndarray:
+    rows, delimiter = _cells(path)
+    blank = [n for n, row in enumerate(rows) if not any(row)]
+    rows = [row for row in rows if any(row)]
+    if not rows:
+        raise ValueError("it is empty")
+    inner = [n for count, n in enumerate(blank) if 0 < n - count < len(rows)]
+    rows = _without_labels(rows, path)
+    while rows and not any(row[-1] for row in rows):
+        rows = [row[:-1] for row in rows]
+    if inner and inner[-1] > len(blank) + 1:
+        raise ValueError(
+            f"row {inner[-1] + 1} is empty, which could be holes or a gap. Write holes as 0"
+        )
+    check_image_size(max(map(len, rows), default=0), len(rows), path)
+    image = np.empty((len(rows), len(rows[0])))
+    for number, row in enumerate(rows):
+        if len(row) != image.shape[1]:
+            raise ValueError(
+                f"row {number + 1} has {len(row)} values, and the first has {image.shape[1]}"
+            )
+        try:
+            image[number] = [_number(cell) for cell in row]
+        except ValueError as error:
+            cell = next(cell for cell in row if not _is_numbers([cell]) and cell)
+            raise ValueError(
+                f"row {number + 1} holds {cell[:40]!r}, which is not a number"
+            ) from error
+    marked = [cell for row in rows for cell in row if "," in cell or "." in cell]
+    is_doubtful = delimiter != "," or any("," in cell for cell in marked)
+    has_hundreds = (image >= 100).any() or (delimiter == "," and is_doubtful)
+    if (
+        marked
+        and has_hundreds
+        and all(map(_GROUPED.fullmatch, marked))
+        and (is_doubtful or len(marked) < image.size)
+    ):
+        raise ValueError(
+            f"{marked[0]} could be a fraction or thousands. Save it without digit grouping"
+        )
+    if image.shape[1] <= 4 < image.shape[0] / 8:
+        raise ValueError(
+            f"it has {image.shape[1]} columns: a list of points. Save those as PLY or PCD"
+        )
+    return image
+
+
+def read_csv_image(path: Path) -> np.ndarray:
+    try:
+        return _parse(path)
+    except (ValueError, csv.Error) as error:
+        raise MaskTofError(f"{path} is not a depth image as CSV: {error}.") from error

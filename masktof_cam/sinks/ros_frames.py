@@ -1,0 +1,56 @@
+"""A refined frame as ROS 2 messages, for a bag or for the wire."""
+
+from __future__ import annotations
+
+from typing import Container
+
+import numpy as np
+
+from masktof_cam.formats import ros_messages as ros
+from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.sinks.cloud import CloudOptions, blank_outside, frame_xyz, interleaved, kept_points
+from masktof_cam.sinks.frame_colors import frame_colors
+from masktof_cam.sinks.frame_files import lens_for_depth_images
+
+DEFAULT_PREFIX = "/masktof/refined"
+TYPE_OF_NAME = {
+    "points": ros.POINT_CLOUD,
+    "depth/image": ros.IMAGE,
+    "depth/camera_info": ros.CAMERA_INFO,
+    "confidence": ros.IMAGE,
+}
+
+
+def _cloud(frame: Frame, stream: StreamInfo, options: CloudOptions, kept: np.ndarray) -> bytes:
+    planes, names = frame_xyz(frame, stream, 1e-3), ["x", "y", "z"]
+    blank_outside(planes, kept)
+    if not options.xyz_only:
+        light = np.zeros(stream.shape) if frame.amplitude is None else frame.amplitude
+        planes.append(light.astype(np.float32, copy=False))
+        names.append("intensity")
+    if options.color != "depth":  # viewers colour by depth themselves
+        blue_first = np.ascontiguousarray(frame_colors(frame, options.color)[..., [2, 1, 0, 3]])
+        planes.append(blue_first.view(np.int32)[..., 0])
+        names.append("rgb")
+    return ros.encode_cloud(interleaved(planes), names, frame.timestamp_ns, frame.frame_id)
+
+
+def refined_messages(
+    frame: Frame, stream: StreamInfo, options: CloudOptions, wanted: Container[str] = TYPE_OF_NAME
+) -> tuple[dict[str, bytes], int]:
+    """By their names in `TYPE_OF_NAME`; and the number of points."""
+    kept, header = kept_points(frame, options), (frame.timestamp_ns, frame.frame_id)
+    messages = {}
+    if "depth/camera_info" in wanted and (lens := lens_for_depth_images(frame, stream)):
+        messages["depth/camera_info"] = ros.encode_camera_info(
+            lens, stream.width, stream.height, *header
+        )
+    if "points" in wanted:
+        messages["points"] = _cloud(frame, stream, options, kept)
+    if "depth/image" in wanted:
+        depth_m = np.divide(frame.depth_mm, np.float32(1000), dtype=np.float32)
+        blank_outside([depth_m], kept)
+        messages["depth/image"] = ros.encode_image(depth_m, *header)
+    if "confidence" in wanted and frame.confidence is not None:
+        messages["confidence"] = ros.encode_image(frame.confidence, *header)
+    return messages, int(np.count_nonzero(kept))

@@ -1,0 +1,1 @@
+"""ROS bags and live ROS 2 topics."""

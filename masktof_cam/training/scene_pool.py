@@ -1,0 +1,62 @@
+"""The patches that training draws from."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Sequence
+
+import numpy as np
+
+from masktof_cam.errors import MaskTofError
+from masktof_cam.evaluation.scenes import find_scene_folders, load_scene
+from masktof_cam.simulation import clutter, layers, tof
+from masktof_cam.simulation.layers import PATCH_PX, Shot
+from masktof_cam.simulation.lightfield import LightField
+from masktof_cam.simulation.solids import Surfaces
+
+
+class ScenePool:
+    """Procedural patches, drawn on first use and kept, mixed with crops of users' light fields."""
+
+    def __init__(
+        self, size: int, defocused_share: float, seed: int, light_field_folders: Sequence[Path] = ()
+    ) -> None:
+        self._patch_count = max(1, round(size * defocused_share))
+        self._surfaces_count, self._seed = max(1, size - self._patch_count), seed
+        self._patches: dict[int, layers.Patch] = {}
+        self._surfaces: dict[int, Surfaces] = {}
+        self._fields = [
+            load_scene(folder)
+            for path in light_field_folders
+            for folder in find_scene_folders(path)
+        ]
+        if any(min(field.seen.shape[1:]) < PATCH_PX for field in self._fields):
+            raise MaskTofError(f"Light fields for training must be at least {PATCH_PX} px a side.")
+
+    def draw_shot(self, rng: np.random.Generator) -> Shot:
+        """For a lens that is out of focus, as in the paper."""
+        if self._fields and rng.random() < 0.5:
+            return _random_crop(self._fields[rng.integers(len(self._fields))], rng)
+        number = int(rng.integers(self._patch_count))
+        if number not in self._patches:
+            self._patches[number] = layers.random_patch(np.random.default_rng([self._seed, number]))
+        return layers.stage(self._patches[number], rng)
+
+    def draw_surfaces(self, rng: np.random.Generator) -> Surfaces:
+        """For a real lens."""
+        number = int(rng.integers(self._surfaces_count))
+        if number not in self._surfaces:
+            own = np.random.default_rng([self._seed, number, 2])
+            self._surfaces[number] = clutter.random_surfaces(own, PATCH_PX)
+        return self._surfaces[number]
+
+
+def _random_crop(field: LightField, rng: np.random.Generator) -> Shot:
+    top, left = (rng.integers(side - PATCH_PX + 1) for side in field.seen.shape[1:])
+    seen = field.seen[:, top : top + PATCH_PX, left : left + PATCH_PX]
+    crop = LightField(
+        field.depth_mm[seen].ravel(),
+        field.light[seen].ravel(),
+        np.arange(seen.size).reshape(seen.shape),
+    )
+    return Shot(crop, noise_counts=tof.NOISE_COUNTS * rng.uniform(0.75, 1.25))
