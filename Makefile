@@ -14,7 +14,7 @@ demo: .venv/base.stamp
 	$(CAM) capture --source sim:target --frames 5 -o $(OUT)/open.mcap --overwrite
 	$(CAM) capture --source sim:target,$(RIG) --calibration $(OUT)/rig.json --frames 5 -o $(OUT)/masked.mcap --overwrite
 	$(CAM) fp-ratio $(OUT)/open.mcap $(OUT)/masked.mcap -o $(OUT)/fp-ratio.png --overwrite
-	$(BIN)/python docs/before_after.py $(OUT)/before-after.png
+	$(CAM) preview sim:warehouse,frames=1 sim:mask,frames=1 -o $(OUT)/before-after.png --overwrite
 
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest -n 2
@@ -37,5 +37,5 @@ test-py38:
 .venv/dev.stamp: .venv/base.stamp
 	bash .ci/system-packages
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet -e '.[dev,open3d,train,viewer]'
+	$(BIN)/pip install --quiet -e '.[bags,dev,open3d,peers,train,viewer]' -r tests/ros-requirements.txt
 	touch $@

@@ -14,7 +14,7 @@ from masktof_cam.errors import UsageError, import_extra
 
 
 @options.command("bench --no-peers --json bench.json")
-@click.option("--model", default="fast", help="fast, quality, open or an ONNX file.")
+@click.option("--model", default="fast", help="The one whose stages and commands are timed.")
 @options.provider
 @click.option(
     "--frames", type=click.IntRange(min=1), default=300, help="Frames to time each stage on."
@@ -31,8 +31,13 @@ from masktof_cam.errors import UsageError, import_extra
     multiple=True,
     help="Also time export-ply on this many.",
 )
+@click.option("--live-seconds", type=options.POSITIVE, help="Also run live this long, recording.")
+@click.option("--live-clouds", is_flag=True, help="That run also writes PLY files.")
 @click.option(
-    "--live-seconds", type=options.POSITIVE, help="Also run live this long, recording and writing."
+    "--ros-seconds", type=options.POSITIVE, help="Also run live between ROS 2 topics this long."
+)
+@click.option(
+    "--rounds", type=click.IntRange(min=0), default=10, help="Of the shipped models side by side."
 )
 @click.option(
     "--folder",
@@ -50,14 +55,19 @@ def command(
     paper_model: Path | None,
     export_frames: tuple[int, ...],
     live_seconds: float | None,
+    live_clouds: bool,
+    ros_seconds: float | None,
+    rounds: int,
     folder: str,
     json_path: Path | None,
     overwrite: bool,
 ) -> None:
     """Time every stage at 640 x 480, beside the paper's net and Open3D."""
     from masktof_cam.cli.runs import ModelChoice
-    from masktof_cam.evaluation import benchmark
+    from masktof_cam.evaluation import benchmark, command_benchmark
+    from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
     from masktof_cam.formats.output import check_writable, write_json
+    from masktof_cam.sources.opener import open_source
 
     if json_path:
         check_writable(json_path, overwrite)
@@ -78,12 +88,15 @@ def command(
     with tempfile.TemporaryDirectory(prefix="masktof-bench-", dir=folder) as name:
         scratch = Path(name)
         stages = report["stages"] = benchmark.time_stages(samples, stream, refiner, frames, scratch)
-        report["help"] = benchmark.time_help()
+        report["help"] = command_benchmark.time_help()
         report["export"] = [
-            benchmark.time_export(samples, stream, arguments, count, scratch)
+            command_benchmark.time_export(samples, stream, arguments, count, scratch)
             for count in export_frames
         ]
-        report["live"] = live_seconds and benchmark.time_live(arguments, live_seconds, scratch)
+        report["live"] = live_seconds and command_benchmark.time_live(
+            arguments, live_seconds, scratch, live_clouds
+        )
+        report["ros"] = ros_seconds and command_benchmark.time_ros(refiner.provider, ros_seconds)
         report["peers"] = (
             benchmark.time_peers(
                 samples[0],
@@ -95,7 +108,15 @@ def command(
             if peers
             else {}
         )
-    report["matrix_product_gflops"] = benchmark.matrix_product_gflops()
+    firsts = {}
+    for name in SHIPPED_MODELS if rounds else ():
+        with open_source("sim:frames=1" + ",mask" * bool(load_model(name).info.mask)) as source:
+            firsts[name] = next(iter(source)), source.info
+    report.update(benchmark.compare_models(firsts, refiner.provider, max(rounds, 1)))
+    if load_model(model).info.format_version > 1:
+        stages["host work on a GPU's route"] = benchmark.time_host_work(
+            samples[0], stream, model, frames
+        )
     ours_ms = {"open3d_ply_writer": stages["points"]["p50_ms"] + stages["write"]["p50_ms"]}
     for name, timing in report["peers"].items():
         timing["times_ours"] = round(
@@ -135,5 +156,11 @@ def _print(report: dict[str, Any]) -> None:
     )
     for run in report["export"]:
         click.echo(f"export-ply: {pairs(run)}")
-    if report["live"]:
-        click.echo(f"live: {pairs(report['live'])}")
+    for name in ("live", "ros"):
+        if report[name]:
+            click.echo(f"{name}: {pairs(report[name])}")
+    if report["models"]:
+        rows = [
+            (name, f"{t['ms']:.2f}", t["times_paper"], "") for name, t in report["models"].items()
+        ]
+        echo_table([("best round", "ms", "x the paper's net at that rate", ""), *rows])

@@ -2,43 +2,91 @@
 
 from __future__ import annotations
 
-import dataclasses
+import itertools
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Iterator
+from typing import Any
 
 import click
 
 from masktof_cam.cli import options
 from masktof_cam.cli.tables import echo_table
+from masktof_cam.errors import MaskTofError, UsageError
 
-if TYPE_CHECKING:
-    from masktof_cam.simulation.lightfield import LightField
+_CAPTURE_FRAMES = 30
+_HEADINGS = {
+    "rmse_mm": "RMSE mm",
+    "mae_mm": "MAE mm",
+    "over_3mm_percent": ">3 mm %",
+    "over_15mm_percent": ">15 mm %",
+    "flying_percent": "flying %",
+    "wrong_percent": "wrong %",
+    "harmed_percent": "harmed %",
+    "kept_percent": "kept %",
+    "flying_ratio": "flying",
+    "wrong_ratio": "wrong",
+    "mae_ratio": "MAE",
+    "rmse_ratio": "RMSE",
+    "calibration_error": "calibration",
+    "flatness_mm": "flatness mm",
+    "noise_mm": "noise mm",
+    "flicker_percent": "flicker %",
+    "settled_moved": "settled moved",
+    "strays": "strays",
+}
 
-_PICTURE_RANGE_MM = 50
+
+def _echo_figures(title: str, by_method: dict[str, dict[str, Any]]) -> None:
+    def cell(value: object) -> object:
+        return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else value
+
+    keys = [key for key in next(iter(by_method.values())) if key in _HEADINGS]
+    rows = [
+        (method, *(cell(figures[key]) for key in keys)) for method, figures in by_method.items()
+    ]
+    echo_table([(title, *(_HEADINGS[key] for key in keys)), *rows])
+    click.echo()
 
 
-def _scenes(paths: tuple[Path, ...]) -> Iterator[tuple[str, LightField]]:
-    from masktof_cam.evaluation.scenes import find_scene_folders, load_scene
-    from masktof_cam.simulation.sim_scenes import draw_scene
+def _echo_protocol(title: str, results: dict[str, Any]) -> None:
+    for scene, by_method in results["scenes"].items():
+        _echo_figures(scene, by_method)
+    _echo_figures(f"{title}: ratios to raw", results["summary"])
+
+
+def _named_folders(paths: tuple[Path, ...]) -> list[tuple[str, Path]]:
+    from masktof_cam.evaluation.scenes import find_scene_folders
 
     folders = list(dict.fromkeys(folder for path in paths for folder in find_scene_folders(path)))
     names = [folder.resolve().name for folder in folders]
-    for folder, name in zip(folders, names):
-        yield name if names.count(name) == 1 else str(folder), load_scene(folder)
-    for name in () if paths else ("objects", "target"):
-        yield f"sim-{name}", draw_scene(name).light_field()
+    return [
+        (name if names.count(name) == 1 else str(folder), folder)
+        for name, folder in zip(names, folders)
+    ]
 
 
-@options.command("evaluate --model open --pictures errors")
+@options.command(
+    "evaluate --model open --pictures errors",
+    options.CAMERAS,
+    options.FILES,
+    options.ROS,
+    options.REPAIRS,
+)
 @click.argument("scenes", nargs=-1, type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option(
-    "--model", "names", multiple=True, help="Repeat for several.  [default: the three shipped]"
+    "--capture",
+    "captures",
+    multiple=True,
+    help="A real sequence, to score by flatness and flicker. Repeatable.",
+)
+@click.option("--protocol", type=click.Choice(["both", "paper", "real-lens"]), default="both")
+@click.option(
+    "--model", "names", multiple=True, help="Repeat for several.  [default: all that are shipped]"
 )
 @click.option(
     "--min-confidence", type=options.Number(0, 1), help="Also score each model at this threshold."
 )
-@click.option("--peers/--no-peers", default=True, help="Also score the filters that delete points.")
+@click.option("--peers/--no-peers", default=True, help="Also score the usual filters.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the sensor noise.")
 @options.provider
 @options.json_file
@@ -46,8 +94,11 @@ def _scenes(paths: tuple[Path, ...]) -> Iterator[tuple[str, LightField]]:
     "--pictures", "picture_folder", type=options.FOLDER, help="Write error pictures here."
 )
 @options.overwrite
+@options.source_options
 def command(
     scenes: tuple[Path, ...],
+    captures: tuple[str, ...],
+    protocol: str,
     names: tuple[str, ...],
     min_confidence: float | None,
     peers: bool,
@@ -56,53 +107,43 @@ def command(
     json_path: Path | None,
     picture_folder: Path | None,
     overwrite: bool,
+    source_options: dict[str, Any],
 ) -> None:
-    """Score models on SCENES folders, or on the simulator's scenes."""
-    import cv2
-
-    from masktof_cam.evaluation import protocol
-    from masktof_cam.evaluation.metrics import score
-    from masktof_cam.formats import pictures
+    """Score models on SCENES folders or the simulator's scenes, and on real captures."""
+    from masktof_cam.evaluation.report import Evaluation
     from masktof_cam.formats.images import write_png
     from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
     from masktof_cam.formats.output import check_writable, write_json
+    from masktof_cam.sources.opener import open_source
 
+    def draw(name: str, picture: Any) -> None:
+        if picture_folder:
+            write_png(
+                picture_folder / (re.sub(r"[^\w-]+", "_", name)[-60:] + ".png"), picture, overwrite
+            )
+
+    if any(source_options.values()) and not captures:
+        raise UsageError("Camera and file options apply only to a --capture.")
     if json_path:
         check_writable(json_path, overwrite)
     models = [load_model(name) for name in dict.fromkeys(names or SHIPPED_MODELS)]
-    report: dict[str, Any] = {"scenes": {}, "summary": {}}
-    pairs: dict[str, list[Any]] = {}
-    for scene, field in _scenes(scenes):
-        truth_mm, panels, figures = field.truth_mm, [], {}
-        rows: list[tuple[object, ...]] = [
-            (scene, "RMSE mm", "MAE mm", ">3 mm %", ">15 mm %", "flying %", "kept %")
-        ]
-        for outcome in protocol.outcomes(field, models, provider, seed, min_confidence, peers):
-            scores = figures[outcome.method] = score(outcome.depth_mm, truth_mm)
-            pairs.setdefault(outcome.method, []).append((scores, figures[protocol.RAW]))
-            entry = {**dataclasses.asdict(scores), "min_confidence": outcome.min_confidence}
-            report["scenes"].setdefault(scene, {})[outcome.method] = entry
-            rows.append(
-                (outcome.method, *(f"{value:.2f}" for value in dataclasses.astuple(scores)[:6]))
-            )
-            error = pictures.heat_map(
-                abs(outcome.depth_mm - truth_mm), 0, _PICTURE_RANGE_MM, cv2.COLORMAP_INFERNO
-            )
-            error[outcome.depth_mm == 0] = (70, 130, 255)
-            panels.append((f"{outcome.method}: 0-{_PICTURE_RANGE_MM} mm, deleted in blue", error))
-        echo_table(rows)
-        click.echo()
-        if picture_folder:
-            write_png(
-                picture_folder / (re.sub(r"[^\w-]+", "_", scene) + ".png"),
-                pictures.sheet(panels, 3),
-                overwrite,
-            )
-    report["summary"] = {method: protocol.summarise(scored) for method, scored in pairs.items()}
-    rows = [
-        (method, *(f"{value:.3f}" for value in ratios.values()))
-        for method, ratios in report["summary"].items()
-    ]
-    echo_table([("Ratio to raw, geometric mean", "flying", "MAE", "RMSE", "kept %"), *rows])
+    evaluation = Evaluation(
+        models, provider, seed, min_confidence, peers, draw if picture_folder else None
+    )
+    folders, report = _named_folders(scenes), {}
+    if (scenes or not captures) and protocol != "real-lens":
+        report.update(evaluation.paper(folders))
+        _echo_protocol("The paper's protocol", report)
+    if (scenes or not captures) and protocol != "paper":
+        report["real_lens"] = evaluation.real_lens(folders)
+        _echo_protocol("The real-lens protocol", report["real_lens"])
+    for capture in captures:
+        with open_source(capture, **source_options) as source:
+            frames = list(itertools.islice(source, _CAPTURE_FRAMES))
+        if not frames:
+            raise MaskTofError(f"{capture} holds no frames.")
+        figures = evaluation.capture(capture, source.info, frames)
+        report.setdefault("captures", {})[capture] = figures
+        _echo_figures(capture, figures)
     if json_path:
         write_json(json_path, report, overwrite)

@@ -22,6 +22,7 @@ _COMMANDS = (
     "live",
     "export",
     "export-ply",
+    "preview",
     "info",
     "recover",
     "calibrate",

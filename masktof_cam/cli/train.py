@@ -33,11 +33,19 @@ _POSITIVE = click.IntRange(min=1)
 @click.option(
     "--mask",
     default=Recipe.mask,
-    help="none, open, disc:DIAMETER, gaussian, bernoulli:SHARE, barcode, scattered or a .npy file.",
+    help=(
+        "none, open, disc:DIAMETER, square:SIDE, gaussian, bernoulli:SHARE, barcode, "
+        "scattered or a .npy file."
+    ),
 )
 @click.option("--learn-mask", is_flag=True, help="Start from --mask and learn it with the net.")
 @click.option(
     "--tile-px", type=click.IntRange(2, 96), default=Recipe.tile_px, help="A pattern's period."
+)
+@click.option(
+    "--light-share",
+    type=options.Number(0.001, 0.99),
+    help="Hold a learned mask to this share of the light.",
 )
 @click.option(
     "--mask-input/--no-mask-input", default=True, help="Tell the net each pixel's aperture."
@@ -85,6 +93,8 @@ def command(
     recipe = Recipe(**settings)
     if recipe.learn_mask and recipe.mask == "none":
         raise UsageError("--learn-mask needs a start, such as --mask gaussian or --mask open.")
+    if recipe.light_share and not recipe.learn_mask:
+        raise UsageError("--light-share applies only with --learn-mask.")
     if recipe.arch == "paper-global" and recipe.batch < 2:
         raise UsageError(
             "paper-global shrinks a patch to one value, so it needs --batch 2 or more."

@@ -1,16 +1,13 @@
-"""Times the pipeline's stages, whole runs, and what they are compared with."""
+"""Times the pipeline's stages and the models, and what they are compared with."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import functools
 import itertools
 import os
 import platform
 import re
-import shutil
-import subprocess
-import sys
 import time
 from pathlib import Path
 from typing import Any, Callable, Iterable
@@ -23,14 +20,16 @@ from masktof_cam.formats.helios import MM_PER_COUNT, PixelCoding
 from masktof_cam.formats.model_files import import_onnxruntime, load_model
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.graph import GraphBackend
 from masktof_cam.refine.refiner import Refiner
+from masktof_cam.refine.repeats import repeat_factor
 from masktof_cam.sinks.cloud import CloudOptions, frame_xy_mm, make_vertices, save_vertices
-from masktof_cam.sinks.recorder import RecordingWriter
 from masktof_cam.sources.xyz import RayModel
 
 _WARM_UP_RUNS = 3
 _MATRIX_SIDE = 2048
-_KEPT_FILES = 30
+_PAPER_GFLOP = 200
+_FRAMES_A_ROUND = 20
 
 
 def _timing(seconds: Iterable[float]) -> dict[str, float]:
@@ -38,7 +37,7 @@ def _timing(seconds: Iterable[float]) -> dict[str, float]:
     return {"p50_ms": round(float(p50), 3), "p99_ms": round(float(p99), 3)}
 
 
-def _time(action: Callable[[], object], runs: int, warm_up: int = 1) -> dict[str, float]:
+def time_action(action: Callable[[], object], runs: int, warm_up: int = 1) -> dict[str, float]:
     seconds = []
     for _ in range(warm_up + runs):
         started_s = time.perf_counter()
@@ -93,15 +92,18 @@ def time_stages(
         save_vertices(path, points, stream, options, overwrite=False)
         path.unlink()
 
-    timings = {"decode": _time(decode, runs)}
-    refining = _time(lambda: refine(next(raws)), runs, _WARM_UP_RUNS)
+    timings = {"decode": time_action(decode, runs)}
+    refining = time_action(lambda: refine(next(raws)), runs, _WARM_UP_RUNS)
     timings["prepare"], timings["net"] = map(_timing, zip(*inside_s[_WARM_UP_RUNS:]))
     return {
         **timings,
         "refine": refining,
-        "points": _time(lambda: make_vertices(refined, stream, options), runs),
-        "write": _time(lambda: write(vertices), runs),
-        "whole": _time(lambda: write(make_vertices(refine(decode()), stream, options)), runs),
+        "points": time_action(lambda: make_vertices(refined, stream, options), runs),
+        "write": time_action(lambda: write(vertices), runs),
+        "points and write, xyz only": time_action(
+            lambda: write(make_vertices(refined, stream, CloudOptions(xyz_only=True))), runs
+        ),
+        "whole": time_action(lambda: write(make_vertices(refine(decode()), stream, options)), runs),
     }
 
 
@@ -122,8 +124,8 @@ def _time_open3d(frame: Frame, stream: StreamInfo, folder: Path) -> dict[str, An
         (folder / "open3d.ply").unlink()
 
     return {
-        "open3d_filter": _time(lambda: statistical_filter(frame.depth_mm, rays), 5),
-        "open3d_ply_writer": _time(write, 9),
+        "open3d_filter": time_action(lambda: statistical_filter(frame.depth_mm, rays), 5),
+        "open3d_ply_writer": time_action(write, 9),
     }
 
 
@@ -135,7 +137,7 @@ def _time_paper_net(
     refiner = Refiner(
         dataclasses.replace(stream, registration=registration), model, provider=provider
     )
-    return {"paper_net": _time(lambda: refiner.refine(frame), 3, warm_up=0)}
+    return {"paper_net": time_action(lambda: refiner.refine(frame), 3, warm_up=0)}
 
 
 def time_peers(
@@ -155,70 +157,46 @@ def time_peers(
 
 def matrix_product_gflops() -> float:
     matrix = np.ones((_MATRIX_SIDE, _MATRIX_SIDE), np.float32)
-    return round(2 * _MATRIX_SIDE**3 / _time(lambda: matrix @ matrix, 5)["p50_ms"] / 1e6, 1)
+    return round(2 * _MATRIX_SIDE**3 / time_action(lambda: matrix @ matrix, 5)["p50_ms"] / 1e6, 1)
 
 
-def _peak_memory_mb(pid: int) -> float:
-    with contextlib.suppress(OSError):
-        if peak := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
-            return int(peak[1]) * 1024 / 1e6
-    return 0.0
+def compare_models(
+    frames: dict[str, tuple[Frame, StreamInfo]], provider: str, rounds: int
+) -> dict[str, Any]:
+    """Each model against the least time that the paper's net could take on this CPU.
 
-
-def _run_command(arguments: list[str], clouds: Path) -> dict[str, Any]:
-    """Run our own command line. Older PLY files are deleted meanwhile: 5 minutes make 77 GB."""
-    log, peak_mb = clouds.with_suffix(".log"), 0.0
-    with log.open("w") as output:
-        started_s = time.perf_counter()
-        command = [sys.executable, "-m", "masktof_cam", *arguments, "-o", str(clouds)]
-        with subprocess.Popen(command, stdout=output, stderr=output) as child:
-            while child.poll() is None:
-                peak_mb = max(peak_mb, _peak_memory_mb(child.pid))
-                for path in sorted(clouds.glob("frame_*.ply"))[:-_KEPT_FILES]:
-                    path.unlink()
-                time.sleep(0.1)
-        wall_s = time.perf_counter() - started_s
-    text = log.read_text().strip()
-    if child.returncode:
-        raise MaskTofError(f"`{arguments[0]}` failed: {text.splitlines()[-1]}")
-    fps, p50, p99, dropped = re.findall(
-        r"([\d.]+) fps, latency p50 (\d+) ms, p99 (\d+) ms, dropped (\d+)", text
-    )[-1]
-    shutil.rmtree(clouds)
+    The matrix product and the models take turns, and each keeps its best round, as a shared host
+    is slower at some moments than at others.
+    """
+    refiners = {
+        name: Refiner(stream, name, provider=provider) for name, (_, stream) in frames.items()
+    }
+    best_gflops, best_ms = 0.0, dict.fromkeys(frames, np.inf)
+    for _ in range(rounds):
+        best_gflops = max(best_gflops, matrix_product_gflops())
+        time.sleep(0.2)  # the product's threads spin for a while after it
+        for name, refiner in refiners.items():
+            refine = functools.partial(refiner.refine, frames[name][0])
+            best_ms[name] = min(
+                best_ms[name], time_action(refine, _FRAMES_A_ROUND, _WARM_UP_RUNS)["p50_ms"]
+            )
+    least_paper_ms = _PAPER_GFLOP / best_gflops * 1000
     return {
-        "fps": float(fps),
-        "latency_p50_ms": int(p50),
-        "latency_p99_ms": int(p99),
-        "dropped": int(dropped),
-        "peak_memory_mb": round(peak_mb),
-        "wall_s": round(wall_s, 1),
+        "matrix_product_gflops": best_gflops,
+        "models": {
+            name: {"ms": ms, "times_paper": round(least_paper_ms / ms, 1)}
+            for name, ms in best_ms.items()
+        },
     }
 
 
-def time_export(
-    frames: list[Frame], stream: StreamInfo, arguments: list[str], count: int, folder: Path
-) -> dict[str, Any]:
-    recording = folder / "export.mcap"
-    with contextlib.closing(RecordingWriter(recording, stream)) as writer:
-        for index, frame in zip(range(count), itertools.cycle(frames)):
-            writer.write(dataclasses.replace(frame, index=index, timestamp_ns=index * 33_333_333))
-    result = _run_command(["export-ply", str(recording), *arguments], folder / "export")
-    recording.unlink()
-    return {"frames": count, **{key: result[key] for key in ("fps", "peak_memory_mb", "wall_s")}}
-
-
-def time_live(arguments: list[str], seconds: float, folder: Path) -> dict[str, Any]:
-    recording = folder / "live.mcap"
-    limits = ["--seconds", str(seconds), "--record", str(recording)]
-    result = _run_command(["live", "--source", "sim", *arguments, *limits], folder / "live")
-    recording.unlink()
-    return {"seconds": seconds, **result}
-
-
-def time_help() -> dict[str, float]:
-    return _time(
-        lambda: subprocess.run(
-            [sys.executable, "-m", "masktof_cam", "--help"], capture_output=True
-        ),
-        9,
-    )
+def time_host_work(frame: Frame, stream: StreamInfo, name: str, runs: int) -> dict[str, float]:
+    """What a frame costs outside ONNX Runtime on the route that a GPU takes: in one band."""
+    backend = GraphBackend(load_model(name), "cpu", stream.shape, stream.registration, lanes=1)
+    seconds = []
+    for _ in range(_WARM_UP_RUNS + runs):
+        started_s = time.perf_counter()
+        repeat_factor(frame.depth_mm)
+        backend.run(frame.depth_mm, frame.amplitude)
+        seconds.append(time.perf_counter() - started_s - backend.stage_seconds[1])
+    return _timing(seconds[_WARM_UP_RUNS:])

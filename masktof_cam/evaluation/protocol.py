@@ -1,15 +1,17 @@
-"""Scores models and peer filters on light fields, as ratios to the raw open aperture."""
+"""The paper's protocol, and the methods that either protocol compares."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Iterator, Sequence
+import warnings
+from typing import Callable, Iterator, Sequence
 
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.evaluation import peer_filters
 from masktof_cam.evaluation.metrics import Scores
+from masktof_cam.evaluation.smoothing_peers import smoothed
 from masktof_cam.formats.model_files import Model
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.lens import Intrinsics
@@ -33,9 +35,10 @@ def expose(field: LightField, mask: Mask | None, pose: Pose = _ALIGNED, seed: in
 def refine(frame: Frame, model: Model, registered: Pose = _ALIGNED, provider: str = "cpu") -> Frame:
     height, width = frame.depth_mm.shape
     registration = Registration(registered) if model.info.mask else None
-    return Refiner(
-        StreamInfo("scene", width, height, registration=registration), model, provider=provider
-    ).refine(frame)
+    stream = StreamInfo("scene", width, height, registration=registration)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The mask is outside")  # that is what is being measured
+        return Refiner(stream, model, provider=provider).refine(frame)
 
 
 def _peer_keeps(raw: Frame) -> Iterator[tuple[str, np.ndarray]]:
@@ -58,26 +61,28 @@ class Outcome:
     method: str
     depth_mm: np.ndarray  # 0 where the method deleted the point
     min_confidence: float | None = None
+    confidence: np.ndarray | None = None
 
 
 def outcomes(
-    field: LightField,
+    raw: Frame,
+    masked: Callable[[Mask], Frame],
     models: Sequence[Model],
     provider: str,
-    seed: int,
     min_confidence: float | None,
     peers: bool,
 ) -> Iterator[Outcome]:
     """Raw first. A model for the plain camera is also cut to as many points as two peers keep."""
-    raw = expose(field, None, seed=seed)
     yield Outcome(RAW, raw.depth_mm)
     keeps = dict(_peer_keeps(raw)) if peers else {}
     for name, kept in keeps.items():
         yield Outcome(name, raw.depth_mm * kept)
+    for name, depths_mm in smoothed(raw.depth_mm[None]) if peers else ():
+        yield Outcome(name, depths_mm[0])
     for model in models:
         mask = model.info.mask
-        refined = refine(expose(field, mask, seed=seed) if mask else raw, model, provider=provider)
-        yield Outcome(model.name, refined.depth_mm)
+        refined = refine(masked(mask) if mask else raw, model, provider=provider)
+        yield Outcome(model.name, refined.depth_mm, confidence=refined.confidence)
         if refined.confidence is None:
             continue
         thresholds = (

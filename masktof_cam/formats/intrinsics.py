@@ -101,7 +101,15 @@ def read_lens_and_size(
         entries = _of_one_camera(_entries(document))
         lens = Intrinsics(*_pinhole(entries), _distortion(entries))
         return lens, _checked_size(entries, size)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         reason = (
             f"it has no {error}"
             if isinstance(error, KeyError)

@@ -11,7 +11,15 @@ from masktof_cam.formats.mask_files import read_mask_npy
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.views import VIEW_OFFSETS
 
-PATTERNS = ("open", "disc:DIAMETER", "gaussian", "bernoulli:SHARE", "barcode", "scattered")
+PATTERNS = (
+    "open",
+    "disc:DIAMETER",
+    "square:SIDE",
+    "gaussian",
+    "bernoulli:SHARE",
+    "barcode",
+    "scattered",
+)
 
 
 def pattern_mask(spec: str, tile_px: int, rng: np.random.Generator) -> Mask:
@@ -27,6 +35,8 @@ def pattern_mask(spec: str, tile_px: int, rng: np.random.Generator) -> Mask:
             return Mask(tile)
         if name == "disc":
             return Mask(tile & (np.hypot(row, column) <= (float(argument) - 1) / 2))
+        if name == "square":
+            return Mask(tile & (np.maximum(np.abs(row), np.abs(column)) < float(argument) / 2))
         if name == "bernoulli":
             return Mask(rng.random(tile.shape) < float(argument or 0.5))
     except ValueError as error:

@@ -87,7 +87,8 @@ def frame_messages(frame: Frame, stream: StreamInfo) -> Iterator[tuple[str, byte
         lens = ros.encode_camera_info(stream.intrinsics, stream.width, stream.height, *header)
         yield CAMERA_INFO, lens
     # Last, as it marks the frame complete.
-    details = {key: getattr(frame, key) for key in (*_FRAME_FIELDS, "frame_id")}
+    details = {key: getattr(frame, key) for key in _FRAME_FIELDS}
+    details.update({"frame_id": frame.frame_id} if frame.frame_id else {})
     yield FRAME, ros.encode_string(json.dumps(details))
 
 

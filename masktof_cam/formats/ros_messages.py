@@ -104,6 +104,12 @@ class _Decoder:
         return tuple(self.number("d") for _ in range(count))
 
 
+def decode_stamp_ns(data: bytes) -> int:
+    """Of any message that begins with a header."""
+    message = _Decoder(data)
+    return message.number() * 10**9 + message.number()
+
+
 def encode_string(value: str) -> bytes:
     return _Encoder().text(value).finish()
 

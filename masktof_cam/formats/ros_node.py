@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import importlib
 import os
+from pathlib import Path
 from typing import Any, Iterator
 
 from masktof_cam.errors import MaskTofError, first_line
 
-#: Fast DDS's usual 512 kB of shared memory drops nearly every cloud that is sent best-effort.
-_LARGE_MESSAGES = "DEFAULT?max_msg_size=65500B&sockets_size=32MB"
+_PROFILE = Path(__file__).with_name("fastdds_profile.xml")
+_DISTRIBUTIONS_BEFORE_FAST_DDS_3 = ("foxy", "galactic", "humble", "iron", "jazzy")
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 
 
 def import_ros(module: str) -> Any:
@@ -31,7 +33,9 @@ def message_class(type_name: str) -> Any:
 @contextlib.contextmanager
 def ros_node(name: str) -> Iterator[Any]:
     rclpy = import_ros("rclpy")
-    os.environ.setdefault("FASTDDS_BUILTIN_TRANSPORTS", _LARGE_MESSAGES)
+    if not any(name in os.environ for name in _PROFILE_VARIABLES):
+        is_older = os.environ.get("ROS_DISTRO") in _DISTRIBUTIONS_BEFORE_FAST_DDS_3
+        os.environ[_PROFILE_VARIABLES[is_older]] = str(_PROFILE)
     context = rclpy.Context()
     try:
         context.init(args=[])

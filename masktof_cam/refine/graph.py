@@ -89,9 +89,8 @@ class _Lane:
             if amplitude is not None:
                 light = pad_to(cleaned_amplitude(amplitude[rows]), self._shape)
                 inputs["amplitude"] = light[None, None]
-            started_s = time.perf_counter()
             binding.run(inputs)
-            net_s += time.perf_counter() - started_s
+            net_s += binding.seconds
             kept = np.s_[own.start - seen.start : min(own.stop, height) - seen.start, :width]
             refined_mm, correction_mm, confidence = out[:, own.start : own.stop]
             refined_mm[:], confidence[:] = (output[0, 0][kept] for output in binding.outputs)

@@ -15,7 +15,7 @@ from masktof_cam.refine.allocator import reuse_freed_memory
 from masktof_cam.refine.graph import GraphBackend
 from masktof_cam.refine.images import cleaned, cleaned_amplitude
 from masktof_cam.refine.paper import PaperBackend
-from masktof_cam.refine.repeats import repeat_factor
+from masktof_cam.refine.repeats import repeat_factor, repeated
 from masktof_cam.refine.runtime import ProviderUnavailableError, providers_to_try
 from masktof_cam.refine.temporal import TemporalFilter
 from masktof_cam.refine.version_1 import Version1Backend
@@ -103,7 +103,7 @@ class Refiner:
         amplitude = None if frame.amplitude is None else frame.amplitude[each]
         images = self._run(frame, frame.depth_mm[each], amplitude)
         if factor > 1:
-            images = images.repeat(factor, axis=1).repeat(factor, axis=2)
+            images = repeated(images, frame.depth_mm, factor)
         if self._outside is not None:
             np.copyto(images[0], cleaned(frame.depth_mm), where=self._outside)
             np.copyto(images[1:], 0, where=self._outside)

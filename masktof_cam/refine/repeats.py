@@ -4,33 +4,54 @@ from __future__ import annotations
 
 import numpy as np
 
+from masktof_cam.refine.images import cleaned
+
 _FACTORS = (4, 3, 2)
-#: Of neighbouring blocks. In a drawn test image, nearly all are equal whatever its size.
-_MIN_DIFFERING_SHARE = 0.3
+#: Copies differ a little where distance was repeated, and then turned into z along each one's ray.
+_COPY_SHARE, _COPY_MM = 0.002, 1.5
+_SAMPLED_LINES = 6
 
 
-def _is_repeated(image: np.ndarray, factor: int) -> bool:
-    corners = image[::factor, ::factor]
-    return all(
-        np.array_equal(image[row::factor, column::factor], corners, equal_nan=True)
-        for row, column in list(np.ndindex(factor, factor))[:0:-1]
+def _repeats_along_lines(lines_mm: np.ndarray, factor: int) -> bool:
+    runs_mm = cleaned(lines_mm).reshape(len(lines_mm), -1, factor)
+    within_mm = np.diff(runs_mm, axis=2)
+    if (np.abs(within_mm) > _COPY_SHARE * runs_mm[..., 1:] + _COPY_MM).any():
+        return False
+    # Noise shows between runs and not within them. A drawn image has none, and is left alone.
+    between_mm = runs_mm[:, 1:, 0] - runs_mm[:, :-1, -1]
+    is_seen = (runs_mm[:, 2:, 0] > 0) & (runs_mm[:, 1:-1, 0] > 0) & (runs_mm[:, :-2, 0] > 0)
+    if is_seen.sum() < 10:
+        return False
+    between, within = (
+        float(np.percentile(np.abs(np.diff(steps_mm, axis=1))[is_seen], 60))
+        for steps_mm in (between_mm, within_mm[:, 1:, 0])
     )
+    return between > 3 * within + 0.05
 
 
 def repeat_factor(depth_mm: np.ndarray) -> int:
+    """How many times each pixel is stored along a side."""
     height, width = depth_mm.shape
     for factor in _FACTORS:
         if height % factor or width % factor or min(height, width) < 8 * factor:
             continue
-        middle = height // 2 // factor * factor
-        # A few rows settle nearly every frame, at no cost.
-        if _is_repeated(depth_mm[middle : middle + factor], factor) and _is_repeated(
-            depth_mm, factor
+        # A few lines settle nearly every frame, at next to no cost.
+        if all(
+            _repeats_along_lines(image[:: max(1, len(image) // lines)], factor)
+            for lines in (_SAMPLED_LINES, 8 * _SAMPLED_LINES)
+            for image in (depth_mm, depth_mm.T)
         ):
-            small_mm = depth_mm[::factor, ::factor]
-            seen = small_mm[:, 1:] > 0
-            if (small_mm[:, 1:] != small_mm[:, :-1])[
-                seen
-            ].sum() > _MIN_DIFFERING_SHARE * seen.sum():
-                return factor
+            return factor
     return 1
+
+
+def repeated(images: np.ndarray, stored_mm: np.ndarray, factor: int) -> np.ndarray:
+    """Refined depth, correction and any confidence at the stored size. Each copy keeps its ray."""
+    stored_mm = cleaned(stored_mm)
+    ratio = images[0] / np.maximum(images[0] - images[1], 1e-3)
+    ratio = np.where(images[0] > 0, ratio, np.float32(1))
+    large = np.stack([ratio, *images[1:]]).repeat(factor, axis=1).repeat(factor, axis=2)
+    large[0] *= stored_mm
+    large[1] = large[0] - stored_mm
+    large[2:] *= stored_mm > 0
+    return large

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import os
+import time
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ PROVIDERS = {
     "cuda": "CUDAExecutionProvider",
     "cpu": "CPUExecutionProvider",
 }
+_INFINITY_BITS = np.float32(np.inf).view(np.uint32)
 _TENSORRT_WORKSPACE_BYTES = 256 << 20
 
 
@@ -123,6 +125,11 @@ class Session:
         return Binding(self._session, self._model, inputs, constants, outputs)
 
 
+def _is_finite(image: np.ndarray) -> bool:
+    # As integers, positive numbers are below infinity, NaN and anything negative: one quick pass.
+    return bool(image.view(np.uint32).max() < _INFINITY_BITS or np.isfinite(image).all())
+
+
 class Binding:
     """A session tied to its constants, and to buffers that it writes to."""
 
@@ -136,6 +143,7 @@ class Binding:
     ) -> None:
         self._session, self._model, self._binding = session, model, session.io_binding()
         self._inputs, self._constants, self.outputs = inputs, constants, outputs
+        self.seconds = 0.0  # that the last run spent in ONNX Runtime
         for name, array in constants.items():
             self._binding.bind_cpu_input(name, array)
         for output, array in zip(session.get_outputs(), outputs):
@@ -145,6 +153,7 @@ class Binding:
 
     def run(self, inputs: dict[str, np.ndarray] | None = None) -> None:
         """By default on the inputs that it was bound with, which the caller has refilled."""
+        started_s = time.perf_counter()
         try:
             # On a GPU, binding is what copies an input to the device; constants go there once.
             for name, array in (inputs or self._inputs).items():
@@ -152,7 +161,8 @@ class Binding:
             self._session.run_with_iobinding(self._binding)
         except Exception as error:
             raise MaskTofError(f"{self._model} failed: {first_line(error)}") from error
-        if not all(np.isfinite([out.min(), out.max()]).all() for out in self.outputs):
+        self.seconds = time.perf_counter() - started_s
+        if not all(map(_is_finite, self.outputs)):
             raise MaskTofError(
                 f"{self._model} gave values that are not finite. Its weights are probably "
                 "damaged: install or train it again."

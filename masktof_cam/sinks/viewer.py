@@ -65,7 +65,8 @@ def _legend_html(scale: ColorScale) -> str:
     return (
         '<div style="margin:0 0.75em 0.5em;font-size:0.8em">'
         f'<div style="height:0.9em;background:linear-gradient(to right,{stops})"></div>'
-        f'<div style="display:flex;justify-content:space-between"><span>{low}</span><span>{high}</span></div></div>'
+        '<div style="display:flex;justify-content:space-between">'
+        f"<span>{low}</span><span>{high}</span></div></div>"
     )
 
 

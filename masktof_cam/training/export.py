@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import onnx
 import torch
+from onnx import numpy_helper
+from onnx.reference import ReferenceEvaluator
 from torch.utils.flop_counter import FlopCounterMode
 
 from masktof_cam.formats.model_files import FORMAT_VERSION, METADATA_KEY, ModelInfo
@@ -21,6 +23,24 @@ from masktof_cam.training.paper_net import PaperNet
 OPSET = 13
 IR_VERSION = 7
 _TRACE_PX = 64
+
+
+def _fold_constants(graph: onnx.GraphProto) -> None:
+    """TensorRT takes a convolution's weights only as initializers, not as the result of a node."""
+    known = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    kept = []
+    for node in graph.node:
+        inputs = [name for name in node.input if name]
+        if all(name in known for name in inputs):
+            evaluator = ReferenceEvaluator(node, opsets={"": OPSET})
+            known.update(
+                zip(node.output, evaluator.run(None, {name: known[name] for name in inputs}))
+            )
+        else:
+            kept.append(node)
+    used = dict.fromkeys(name for node in kept for name in node.input if name in known)
+    tensors = [numpy_helper.from_array(np.asarray(known[name]), name) for name in used]
+    graph.CopyFrom(onnx.helper.make_graph(kept, graph.name, graph.input, graph.output, tensors))
 
 
 def export_onnx(
@@ -76,6 +96,7 @@ def export_onnx(
         )
     info = dataclasses.replace(info, gflop_at_vga=gflop)
     model = onnx.load_from_string(traced.getvalue())
+    _fold_constants(model.graph)
     model.ir_version = IR_VERSION
     onnx.helper.set_model_props(model, {METADATA_KEY: info.to_json()})
     onnx.checker.check_model(model)

@@ -26,16 +26,31 @@ _REGISTRATION_ERROR_CELLS = 0.12
 class LearnedMask(nn.Module):
     """Binary in the forward pass, with a sigmoid's gradient."""
 
-    def __init__(self, start: Mask) -> None:
+    def __init__(self, start: Mask, light_share: float | None = None) -> None:
+        """With `light_share`, exactly that share of the cells is open at every step."""
         super().__init__()
-        self.logits = nn.Parameter(torch.from_numpy(start.glass.astype(np.float32)) - 0.5)
+        self._light_share = light_share
+        logits = torch.from_numpy(start.glass.astype(np.float32)) - 0.5
+        if light_share is not None:  # breaks the ties
+            logits += 0.02 * torch.randn(logits.shape)
+        self.logits = nn.Parameter(logits)
+
+    def _margins(self) -> Tensor:
+        if self._light_share is None:
+            return self.logits
+        opened = max(1, round(self._light_share * self.logits.numel()))
+        either_side = (
+            self.logits.detach().flatten().topk(min(opened + 1, self.logits.numel())).values[-2:]
+        )
+        return self.logits - either_side.mean()
 
     def glass(self) -> Tensor:
-        soft = torch.sigmoid(self.logits)
-        return (self.logits > 0).float() + (soft - soft.detach())
+        margins = self._margins()
+        soft = torch.sigmoid(margins)
+        return (margins > 0).float() + (soft - soft.detach())
 
     def to_mask(self) -> Mask:
-        return Mask.from_glass((self.logits > 0).cpu().numpy())
+        return Mask.from_glass((self._margins() > 0).cpu().numpy())
 
     def penalty(self) -> Tensor:
         """Keeps the mask registrable from a flat field, no pixel blind, and the apertures small.
@@ -53,7 +68,7 @@ class LearnedMask(nn.Module):
             + functional.relu(_MIN_OPEN_VIEWS - views).mean()
             + functional.relu(views - _MAX_OPEN_VIEWS).mean()
             + 0.05 * functional.relu(_self_likeness(views) - _MAX_SELF_LIKENESS).sum()
-            + cells.mean()
+            + cells.mean() * (self._light_share is None)
         )
 
 

@@ -51,7 +51,7 @@ class Trainer:
         self._mask: LearnedMask | None = None
         if recipe.mask != "none":
             start = pattern_mask(recipe.mask, recipe.tile_px, np.random.default_rng(recipe.seed))
-            self._mask = LearnedMask(start).to(device)
+            self._mask = LearnedMask(start, recipe.light_share).to(device)
         self.net = _make_net(recipe).to(device)
         self._pool = ScenePool(
             recipe.scenes,
@@ -146,13 +146,20 @@ class Trainer:
 
     def resume(self, path: Path) -> None:
         stored = load_weights(path)
-        if stored.get("recipe") != dataclasses.asdict(self.recipe):
+        if {**dataclasses.asdict(Recipe()), **stored.get("recipe", {})} != dataclasses.asdict(
+            self.recipe
+        ):
             raise MaskTofError(
                 f"{path} was made with other options: {stored.get('recipe')}. "
                 "Repeat those, or pass --overwrite to start again."
             )
-        for part, state in zip(self._stateful(), stored["states"]):
-            part.load_state_dict(state)
+        try:
+            for part, state in zip(self._stateful(), stored["states"]):
+                part.load_state_dict(state)
+        except (KeyError, RuntimeError, ValueError) as error:
+            raise MaskTofError(
+                f"{path} holds another release's net. Pass --overwrite to start again."
+            ) from error
         self.steps_done = stored["steps_done"]
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from masktof_cam.errors import import_extra
+
 LOSSES = {"paper": (100.0, 0.08), "l1": (100.0, 0.0), "chamfer": (0.0, 0.08)}  # L1, Chamfer
-_POINTS_AT_ONCE = 1024
 
 
 def _points(depth_mm: Tensor, valid: Tensor) -> Tensor:
@@ -16,15 +17,9 @@ def _points(depth_mm: Tensor, valid: Tensor) -> Tensor:
 
 
 def _to_nearest(points: Tensor, others: Tensor) -> Tensor:
-    with torch.no_grad():
-        # In double precision: the search expands a square of depths of metres.
-        table = others.double()
-        lengths = table.square().sum(1)
-        nearest = [
-            torch.addmm(lengths, part, table.T, alpha=-2).argmin(1)
-            for part in points.double().split(_POINTS_AT_ONCE)
-        ]
-    return (points - others[torch.cat(nearest)]).square().sum(1)
+    tree = import_extra("scipy.spatial", "train").KDTree(others.detach().cpu().numpy())
+    nearest = torch.from_numpy(tree.query(points.detach().cpu().numpy())[1]).to(points.device)
+    return (points - others[nearest]).square().sum(1)
 
 
 def chamfer_distance(depth_mm: Tensor, truth_mm: Tensor, valid: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ class Recipe:
     mask: str = "none"
     learn_mask: bool = False
     tile_px: int = 8
+    light_share: float | None = None
     mask_input: bool = True
     loss: str = "surface"
     defocused_share: float | None = None

@@ -6,6 +6,8 @@
  *   stall   blocks until the stream is stopped      wedge   blocks for ever, stopped or not
  *   glitch  one I/O error                           unplug  I/O errors, and the device is gone
  *   pause   half a second of lost frames            timeout ten time-out statuses
+ * FAKE_FLEX_MINIMAL      only the calls that the one public program makes are implemented
+ * FAKE_FLEX_PLANES_ONLY  the interleaved format is refused
  */
 #include <stdint.h>
 #include <stdio.h>
@@ -13,7 +15,7 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { IN_USE = -1004, BAD_HANDLE = -1006, BAD_PARAMETER = -1009, IO = -1010, TIMEOUT = -1011,
+enum { NOT_IMPLEMENTED = -1003, IN_USE = -1004, BAD_HANDLE = -1006, BAD_PARAMETER = -1009, IO = -1010, TIMEOUT = -1011,
        ABORT = -1012, BAD_BUFFER = -1013, NOT_AVAILABLE = -1014, TOO_SMALL = -1016,
        BAD_INDEX = -1017, BAD_VALUE = -1019, EXHAUSTED = -1020, BUSY = -1022 };
 enum { STRING = 1, UINT16 = 4, INT32 = 5, UINT32 = 6, UINT64 = 8, FLOAT64 = 9, POINTER = 10,
@@ -21,7 +23,7 @@ enum { STRING = 1, UINT16 = 4, INT32 = 5, UINT32 = 6, UINT64 = 8, FLOAT64 = 9, P
 enum { POOL = 4, ABCY16S = 2 };
 
 typedef struct { int32_t type; size_t size; int64_t limit; int64_t value; } Parameter;
-typedef struct { int is_out; char *data; } Buffer;
+typedef struct { int is_out; char *data; float *planes; uint16_t *light; } Buffer;
 
 /* The filters start on, as another program may have left them. */
 static Parameter device_parameters[9] = {
@@ -89,7 +91,11 @@ int32_t AFInitLib(void **out) {
         frames = malloc(frame_count * frame_bytes);
         frame_count = fread(frames, frame_bytes, frame_count, file);
         fclose(file);
-        for (int i = 0; i < POOL; i++) pool[i].data = malloc(frame_bytes);
+        for (int i = 0; i < POOL; i++) {
+            pool[i].data = malloc(frame_bytes);
+            pool[i].planes = malloc(width * height * 3 * sizeof(float));
+            pool[i].light = malloc(width * height * sizeof(uint16_t));
+        }
     }
     library++;
     *out = &library;
@@ -167,9 +173,23 @@ int32_t AFStreamReleaseBuffer(void *handle, Buffer *buffer) {
     return buffer->is_out = 0;
 }
 
+static void *plane_of(Buffer *buffer, int channel) {
+    int16_t *counts = (int16_t *)buffer->data;
+    float *plane = buffer->planes + channel * width * height;
+    for (size_t i = 0; i < width * height; i++) {
+        if (channel == 3) buffer->light[i] = counts[4 * i + 3];
+        else plane[i] = counts[4 * i + channel] * 0.25f;
+    }
+    return channel == 3 ? (void *)buffer->light : plane;
+}
+
 int32_t AFBufferGetInfo(Buffer *buffer, int32_t id, int32_t *type, void *out, size_t *size) {
     size_t numbers[] = {frame_bytes, 0, stream_parameters[5].value, width, height};
     if (!buffer->is_out) return BAD_BUFFER;
+    if (id >= 5 && id <= 8) {
+        void *plane = plane_of(buffer, id - 5);
+        return give(POINTER, &plane, sizeof(void *), type, out, size);
+    }
     if (id == 1) return give(POINTER, &buffer->data, sizeof(void *), type, out, size);
     return id >= 0 && id <= 4 ? give(SIZE, &numbers[id], sizeof(size_t), type, out, size) : NOT_AVAILABLE;
 }
@@ -177,6 +197,7 @@ int32_t AFBufferGetInfo(Buffer *buffer, int32_t id, int32_t *type, void *out, si
 int32_t AFDevGetInfo(void *handle, int32_t id, int32_t *type, void *out, size_t *size) {
     uint64_t serial = 194200017;
     if (handle != &device) return BAD_HANDLE;
+    if (setting("FAKE_FLEX_MINIMAL", 0)) return NOT_IMPLEMENTED;
     if (id == 0) return give(UINT64, &serial, 8, type, out, size);
     return id == 1 ? give(STRING, "HLF003S", 8, type, out, size) : NOT_AVAILABLE;
 }
@@ -186,6 +207,7 @@ int32_t AFStreamGetInfo(void *handle, int32_t id, int32_t *type, void *out, size
     double scale = 0.25;
     float narrow_scale = 0.25f;
     if (handle != &stream) return BAD_HANDLE;
+    if (setting("FAKE_FLEX_MINIMAL", 0)) return NOT_IMPLEMENTED;
     if (id == 0 || id == 1) return give(INT32, &zero, 4, type, out, size);
     /* The header does not give the scale's width, so both are served. */
     if (id == 4) return give(FLOAT64, &narrow_scale, 4, type, out, size);
@@ -202,5 +224,7 @@ int32_t AFStreamGetParam(void *handle, int32_t id, int32_t *type, void *out, siz
     return handle == &stream ? get(stream_parameters, 7, id, type, out, size) : BAD_HANDLE;
 }
 int32_t AFStreamSetParam(void *handle, int32_t id, int32_t type, void *in, size_t *size) {
+    if (setting("FAKE_FLEX_MINIMAL", 0) && (id == 3 || id == 4)) return NOT_IMPLEMENTED;
+    if (setting("FAKE_FLEX_PLANES_ONLY", 0) && id == 5) return BAD_VALUE;
     return handle == &stream ? set(stream_parameters, 7, id, type, in, size) : BAD_HANDLE;
 }

@@ -11,6 +11,7 @@ from hypothesis.extra.numpy import arrays
 
 from masktof_cam import Frame, MaskTofError, StreamInfo
 from masktof_cam.formats import recording
+from masktof_cam.sinks.recorder import RecordingOptions, RecordingWriter
 from tests import scenes
 from tests.helpers import ROOT, clouds, read_all, wait_for_size
 
@@ -18,8 +19,10 @@ SMALL = StreamInfo("test", 8, 6, scenes.SMALL_LENS.rays(8, 6), scenes.SMALL_LENS
 FRAME_BYTES = 640 * 480 * 6
 
 
-def record(path, frames, stream=SMALL):
-    with contextlib.closing(recording.RecordingWriter(path, stream, overwrite=True)) as writer:
+def record(path, frames, stream=SMALL, **options):
+    with contextlib.closing(
+        RecordingWriter(path, stream, True, RecordingOptions(**options))
+    ) as writer:
         for frame in frames:
             writer.write(frame)
     return path
@@ -91,10 +94,10 @@ def test_a_stored_version_1_recording_opens_whole():
     assert frames[0].xy_mm is None and frames[1].xy_mm[1, 0, 0] == 9
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_finishes_the_file(spawn, tmp_path, number):
     process = spawn("capture", "--source", "sim:wall", "-o", "a.mcap")
-    wait_for_size(tmp_path / "a.mcap", 4 * FRAME_BYTES)
+    wait_for_size(tmp_path / "a.mcap", 3 * FRAME_BYTES)
     process.send_signal(number)
     output, _ = process.communicate(timeout=60)
     stream, frames = read_all(tmp_path / "a.mcap")
@@ -104,7 +107,7 @@ def test_a_signal_finishes_the_file(spawn, tmp_path, number):
 
 def test_a_killed_capture_opens_and_recovers(spawn, run, tmp_path):
     process = spawn("capture", "--source", "sim:wall", "-o", "a.mcap")
-    wait_for_size(tmp_path / "a.mcap", 6 * FRAME_BYTES)
+    wait_for_size(tmp_path / "a.mcap", 4 * FRAME_BYTES)
     process.kill()
     process.wait()
     assert "not finished" in run("export-ply", "a.mcap", "--model", "none", "-o", "out")
@@ -118,7 +121,16 @@ def test_a_full_disk_keeps_every_complete_frame(spawn, tmp_path):
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5 * FRAME_BYTES,) * 2)
 
-    process = spawn("capture", "--source", "sim:wall", "-o", "a.mcap", preexec_fn=limit_file_size)
+    process = spawn(
+        "capture",
+        "--source",
+        "sim:wall",
+        "-o",
+        "a.mcap",
+        "--compression",
+        "none",
+        preexec_fn=limit_file_size,
+    )
     output, _ = process.communicate(timeout=90)
     assert (
         process.returncode == 1

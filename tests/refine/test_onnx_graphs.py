@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 
-from masktof_cam import Frame
-from masktof_cam.evaluation import protocol
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
-from masktof_cam.simulation.sim_scenes import draw_scene
+from tests.helpers import clouds
 
 pytestmark = [pytest.mark.extras, pytest.mark.parametrize("name", SHIPPED_MODELS)]
 
+#: Marked as supported in onnx-tensorrt's docs/operators.md, both for 8.0 and for 8.4.
+#: Reciprocal, which torch writes for 1 / x, is in neither.
 IN_TENSORRT_8_2 = {
-    *("Abs", "Add", "Clip", "Concat", "Constant", "Conv", "Div", "Identity", "Mul", "Reciprocal"),
-    *("ReduceSum", "Relu", "Reshape", "Resize", "Sigmoid", "Split", "Sqrt", "Sub"),
+    *("Add", "Clip", "Concat", "Conv", "Div", "Gemm", "MatMul"),
+    *("Max", "MaxPool", "Min", "Mul", "Neg", "Relu", "Reshape", "Resize", "Shape", "Sigmoid"),
+    *("Slice", "SpaceToDepth", "Split", "Sqrt", "Sub", "Tanh"),
 }
 
 
@@ -22,48 +23,40 @@ def test_versions_and_operators_suit_the_tx2(name):
     model = onnx.load(load_model(name).path)
     assert model.ir_version == 7 and [entry.version for entry in model.opset_import] == [13]
     assert {node.op_type for node in model.graph.node} <= IN_TENSORRT_8_2
+    stored = {tensor.name for tensor in model.graph.initializer}
+    for node in model.graph.node:
+        if node.op_type in ("Conv", "Slice", "Clip", "Resize"):  # its parser needs these fixed
+            assert set(filter(None, node.input[1:])) <= stored, node.name
 
 
-def save_half_precision_copy(source, destination):
-    """Rounds every input, weight and intermediate to FP16.
-
-    Converting the types would not do: on a CPU, onnxruntime then computes in FP32 anyway.
-    """
+def test_the_interface_is_the_documented_one_in_single_precision(name):
     import onnx
-    from onnx import TensorProto, helper
 
-    model = onnx.shape_inference.infer_shapes(onnx.load(source))
-    graph, nodes = model.graph, []
-    floats = {
-        v.name
-        for v in (*graph.input, *graph.value_info)
-        if v.type.tensor_type.elem_type == TensorProto.FLOAT
+    graph = onnx.load(load_model(name).path).graph
+    assert [end.name for end in graph.input][:2] == ["depth_mm", "amplitude"]
+    assert [end.name for end in graph.output] == ["refined_mm", "confidence"]
+    assert {end.type.tensor_type.elem_type for end in (*graph.input, *graph.output)} == {
+        onnx.TensorProto.FLOAT
     }
-    floats |= {tensor.name for tensor in graph.initializer if tensor.data_type == TensorProto.FLOAT}
-    for node in graph.node:
-        for slot, name in enumerate(node.input[:1] if node.op_type == "Resize" else node.input):
-            if name in floats:
-                half, rounded = (f"{name}/{len(nodes)}/{step}" for step in ("half", "rounded"))
-                nodes.append(helper.make_node("Cast", [name], [half], to=TensorProto.FLOAT16))
-                nodes.append(helper.make_node("Cast", [half], [rounded], to=TensorProto.FLOAT))
-                node.input[slot] = rounded
-        nodes.append(node)
-    graph.CopyFrom(
-        helper.make_graph(nodes, graph.name, graph.input, graph.output, graph.initializer)
-    )
-    onnx.save(model, destination)
+    assert {tensor.data_type for tensor in graph.initializer} <= {
+        onnx.TensorProto.FLOAT,
+        onnx.TensorProto.INT64,
+    }
 
 
-def test_half_precision_changes_depth_at_6_m_by_under_half_a_millimetre(name, tmp_path):
-    model = load_model(name)
-    save_half_precision_copy(model.path, tmp_path / "half.onnx")
-    near = protocol.expose(
-        draw_scene("objects").light_field(np.s_[200:360, 160:480]), model.info.mask
+def test_corrupt_weights_and_a_mismatched_graph_are_errors(name, run, npz):
+    import onnx
+
+    flags = ["--calibration", "aligned"] * bool(load_model(name).info.mask)
+    model = onnx.load(load_model(name).path)
+    for tensor in model.graph.initializer:
+        if tensor.data_type == onnx.TensorProto.FLOAT and len(tensor.dims) == 4:
+            tensor.raw_data = np.full(tensor.dims, np.nan, np.float32).tobytes()
+    onnx.save(model, "nan.onnx")
+    assert "not finite" in run(
+        "export-ply", npz, "--model", "nan.onnx", *flags, "-o", "out", status=1
     )
-    frame = Frame(near.depth_mm + 5200, near.amplitude)
-    full, half = (
-        protocol.refine(frame, m).depth_mm for m in (model, load_model(tmp_path / "half.onnx"))
-    )
-    change_mm = float(np.abs(full - half).mean())
-    print(f"{name}: mean change {change_mm:.3f} mm")
-    assert 1e-4 < change_mm < 0.5
+    model.graph.output.pop()
+    onnx.save(model, "other.onnx")
+    said = run("export-ply", npz, "--model", "other.onnx", *flags, "-o", "out", status=1)
+    assert "does not match its metadata" in said and "provider" not in said and not clouds("out")

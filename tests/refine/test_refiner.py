@@ -1,22 +1,27 @@
 import dataclasses
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from masktof_cam import Frame, MaskTofError, Refiner, StreamInfo
 from masktof_cam.evaluation import protocol
 from masktof_cam.evaluation.metrics import score
 from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model, models_folder
+from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
-from masktof_cam.refine import backends
+from masktof_cam.refine import graph
 from masktof_cam.sinks.cloud import frame_xy_mm
 from tests import scenes
 
 
 def refiner(name, shape=(120, 160)):
     return Refiner(
-        StreamInfo("test", *shape[::-1], registration=None if name == "open" else Registration()),
+        StreamInfo("test", *shape[::-1], registration=None if "open" in name else Registration()),
         name,
     )
 
@@ -57,24 +62,78 @@ def test_holes_stay_holes_and_do_not_bend_their_neighbours(name):
     assert not refiner(name).refine(Frame(plane_mm * 0, plane_mm * 0)).depth_mm.any()
 
 
-@pytest.mark.parametrize("gain, further_mm", [(1e-6, 0), (1e6, 0), (1, 7000)])
-def test_neither_amplitude_scale_nor_absolute_depth_matters(name, gain, further_mm):
+@pytest.mark.parametrize("gain, size", [(1e-6, 1), (1e6, 1), (1, 8), (1, 0.25)])
+def test_neither_the_scale_of_amplitude_nor_of_depth_matters(name, gain, size):
     frame, net = exposed(name), refiner(name)
-    changed = Frame(frame.depth_mm + np.float32(further_mm), frame.amplitude * np.float32(gain))
-    assert (
-        np.percentile(
-            np.abs(net.refine(changed).correction_mm - net.refine(frame).correction_mm), 99.5
-        )
-        < 0.05
+    changed = Frame(frame.depth_mm * np.float32(size), frame.amplitude * np.float32(gain))
+    change_mm = net.refine(changed).correction_mm / size - net.refine(frame).correction_mm
+    assert np.percentile(np.abs(change_mm), 99.5) < 0.05
+
+
+@pytest.mark.parametrize("lanes, band_pixels", [(2, 1 << 20), (1, 160 * 48)])
+def test_seams_between_bands_change_next_to_nothing(name, lanes, band_pixels, monkeypatch):
+    frame, model = exposed(name, (200, 160)), load_model(name)
+    arguments = model, "cpu", (200, 160), model.info.mask and Registration(Pose((3.1, 1)))
+    whole = graph.GraphBackend(*arguments, lanes=1).run(frame.depth_mm, frame.amplitude)
+    monkeypatch.setattr(graph, "_MAX_BAND_PIXELS", band_pixels)
+    banded = graph.GraphBackend(*arguments, lanes=lanes).run(frame.depth_mm, frame.amplitude)
+    assert np.percentile(np.abs(whole - banded)[0], 99.8) < 0.5
+
+
+@given(st.integers(1, 256), st.integers(1, 256), st.integers(1, 4))
+def test_bands_cover_every_row_once_with_their_context(rows, columns, lanes):
+    height, width = 16 * rows, 16 * columns
+    bands = graph._plan_bands(height, width, lanes)
+    assert [row for own, _ in bands for row in own] == list(range(height))
+    assert len({len(seen) for _, seen in bands}) == 1 and len(bands[0][1]) * width < 1.3 * 2**20
+    for own, seen in bands:
+        assert seen.start % 16 == 0 <= seen.start <= max(0, own.start - 16)
+        assert min(height, own.stop + 16) <= seen.stop <= height
+
+
+@pytest.mark.parametrize("name", ["open", "quality"])
+def test_a_frame_at_the_size_limit_refines_within_2_gb(name):
+    script = (
+        "import numpy as np; from masktof_cam import *;"
+        "from masktof_cam.optics.registration import Registration;"
+        "stream = StreamInfo('large', 4096, 4096, "
+        f"registration={'None' if name == 'open' else 'Registration()'});"
+        "depth_mm = np.full(stream.shape, 900, np.float32);"
+        f"refined = Refiner(stream, '{name}').refine(Frame(depth_mm));"
+        "print(refined.depth_mm.min(), "
+        "open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    nearest_mm, peak_kb = map(
+        float, subprocess.check_output([sys.executable, "-c", script]).split()
+    )
+    assert nearest_mm > 898 and peak_kb < 2e6
+
+
+@pytest.mark.parametrize("image", ["depth_mm", "amplitude"])
+@pytest.mark.parametrize("value", [np.inf, -np.inf, np.nan, 3e38])
+def test_one_value_that_is_no_number_spoils_nothing_else(name, image, value):
+    frame, net = exposed(name), refiner(name)
+    before = net.refine(frame).depth_mm
+    getattr(frame, image)[5, 5] = value
+    after = net.refine(frame)
+    assert np.isfinite([after.depth_mm, after.correction_mm, after.confidence]).all()
+    assert np.array_equal(after.depth_mm[60:], before[60:]) and after.valid[5, 5] == (
+        image != "depth_mm"
     )
 
 
-def test_the_seam_between_bands_changes_next_to_nothing(name, monkeypatch):
-    frame = exposed(name, (160, 160))
-    banded = refiner(name, (160, 160)).refine(frame)
-    monkeypatch.setattr(backends, "_MIN_BAND_PX", 10**6)
-    change_mm = np.abs(refiner(name, (160, 160)).refine(frame).depth_mm - banded.depth_mm)
-    assert np.percentile(change_mm[72:88], 99) < 0.5
+@pytest.mark.parametrize("factor", [2, 3])
+def test_repeated_pixels_are_refined_at_their_true_size(factor):
+    frame = exposed("open")
+    large_mm, amplitude = (
+        image.repeat(factor, 0).repeat(factor, 1) for image in (frame.depth_mm, frame.amplitude)
+    )
+    # As when distance is repeated, and then turned into z along each copy's own ray.
+    large_mm[:, 1::factor] *= 1.0003
+    with pytest.warns(UserWarning, match="true size, 160 x 120"):
+        refined = refiner("open", large_mm.shape).refine(Frame(large_mm, amplitude))
+    assert np.allclose(refined.depth_mm[::factor, ::factor], refiner("open").refine(frame).depth_mm)
+    assert np.allclose(refined.depth_mm[:, 1::factor] / refined.depth_mm[:, ::factor], 1.0003)
 
 
 @pytest.mark.parametrize("has_measured_xy", [False, True])
@@ -117,7 +176,7 @@ def test_a_model_that_does_not_fit_is_refused(model, registration, cause):
 
 def test_shipped_models_keep_to_their_budgets():
     assert sum(path.stat().st_size for path in models_folder().glob("*.onnx")) < 10e6
-    for name, budget in {"fast": 1, "quality": 4, "open": 4}.items():
+    for name, budget in {"fast": 1, "open-fast": 1, "quality": 4, "open": 4}.items():
         assert 0 < load_model(name).info.gflop_at_vga <= budget
 
 

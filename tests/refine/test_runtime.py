@@ -1,5 +1,6 @@
 """Provider choice, against a stand-in for onnxruntime-gpu 1.11 that computes on the CPU."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -33,10 +34,14 @@ def gpu(monkeypatch, tmp_path):
         tensorrt = entries.get(PROVIDERS["tensorrt"])
         if tensorrt is not None:
             assert tensorrt.keys() <= OPTIONS_IN_1_11
-            assert tensorrt["trt_fp16_enable"] == tensorrt["trt_engine_cache_enable"] == "True"
+            assert tensorrt["trt_engine_cache_enable"] == "True"
+            # Absolute depth is in the graph.
+            assert (
+                tensorrt["trt_fp16_enable"] == "False" and os.environ["NVIDIA_TF32_OVERRIDE"] == "0"
+            )
             Path(tensorrt["trt_engine_cache_path"], "model.engine").touch()
         made = real(path, options, providers=[PROVIDERS["cpu"]])
-        assert len(entries) == 1 or made.get_inputs()[0].shape[2:] == [16, 16]
+        assert len(entries) == 1 or made.get_inputs()[0].shape[2:] == [32, 32]
         made.get_providers = lambda: [name for name in entries if name in working]
         return made
 

@@ -21,6 +21,7 @@ OFFLINE = [
     "--disable-component-update",
     "--disable-sync",
 ]
+BACKGROUND = "button => getComputedStyle(button).backgroundColor"
 SOFTWARE_GL = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
 
 
@@ -70,6 +71,10 @@ def test_a_browser_switches_raw_to_refined_and_saves_a_frame(
     for count, version in enumerate(("Raw", "Refined"), start=1):
         page.get_by_role("button", name=version, exact=True).click()
         expect(page.get_by_text(re.compile(rf"{version} frame \d+"))).to_be_visible()
+        other = page.get_by_role("button", name="Raw" if count == 2 else "Refined", exact=True)
+        active = page.get_by_role("button", name=version, exact=True)
+        assert other.evaluate(BACKGROUND) != active.evaluate(BACKGROUND)
+        expect(page.get_by_text(re.compile(r"^\d\.\d\d m$"))).to_have_count(2)  # the legend
         page.get_by_role("button", name="Save this frame").click()
         wait_until(lambda count=count: len(list(tmp_path.glob("saved/*.ply"))) == count)
         pictures.append(cloud_area(page, tmp_path / f"{version}.png"))
@@ -83,7 +88,7 @@ def test_a_browser_switches_raw_to_refined_and_saves_a_frame(
     page.close()
     process.send_signal(signal.SIGINT)
     output, _ = process.communicate(timeout=60)
-    assert process.returncode == 0 and "Traceback" not in output
+    assert process.returncode == 0 and "Traceback" not in output and "eprecat" not in output
 
 
 def test_the_server_is_loopback_only_and_refuses_to_share(port, tmp_path, monkeypatch):

@@ -1,11 +1,13 @@
+import json
 import os
+from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
-from masktof_cam.training.loop import Trainer
 from masktof_cam.training.paper_net import PaperNet
-from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.recipe import PAPER_NETS
 from tests import scenes
 from tests.helpers import clouds
 
@@ -22,40 +24,43 @@ def test_it_has_the_papers_size_and_names():
     assert names <= net.state_dict().keys()
 
 
-def test_it_takes_a_training_step():
-    trainer = Trainer(Recipe("paper", "disc:5", steps=2, batch=1, scenes=1), torch.device("cpu"))
-    before = trainer.net.final_conv.weight.clone()
-    assert np.isfinite(trainer.step()) and not torch.equal(before, trainer.net.final_conv.weight)
-
-
-def test_an_imported_checkpoint_runs_live_and_equals_torch(run):
+def save_checkpoint(variant, logits, **arguments):
+    """With batch-norm statistics that matter."""
     torch.manual_seed(0)
-    net, logits = PaperNet().eval(), torch.randn(81, 2, 80, 80) * 300
+    net = PaperNet(variant).eval()
+    for module in net.modules():
+        if isinstance(module, torch.nn.BatchNorm2d):
+            module.running_mean.normal_(0, 0.3)
+            module.running_var.uniform_(0.3, 1.5)
+            module.weight.data.uniform_(0.7, 1.5)
+            module.bias.data.normal_(0.1, 0.2)
     state = {f"refinement.{key}": value for key, value in net.state_dict().items()}
     torch.save(
         {"epoch": 3, "state_dict": {**state, "amplitude_mask.mask": logits}}, "net_latest.pt"
     )
-    run("model", "import", "net_latest.pt", "-o", "paper.onnx")
-    tile = logits[..., 8:72, 8:72]
+    if arguments:
+        Path("args.json").write_text(json.dumps(arguments))
+    return net
+
+
+@pytest.mark.parametrize(
+    "name, pad_px",
+    [(None, 8), ("RefinementHalf", 4), ("RefinementBig", 8), ("RefinementGlobal", 0)],
+)
+def test_an_imported_checkpoint_runs_live_and_equals_torch(run, name, pad_px):
+    logits = torch.randn(81, 2, 80, 80, generator=torch.Generator().manual_seed(1)) * 300
+    arguments = {"refinement": name, "pad_x": pad_px, "pad_y": pad_px} if name else {}
+    net = save_checkpoint(PAPER_NETS.get(name, "paper"), logits, **arguments)
+    said = run("model", "import", "net_latest.pt", "-o", "paper.onnx")
+    tile = logits[..., pad_px : 80 - pad_px, pad_px : 80 - pad_px]
+    assert ("taken to be 8 px" in said) == (name is None)
     assert np.array_equal(
-        np.load("paper.mask.npy").reshape(81, 64, 64), tile.softmax(1)[:, 1] > 0.5
+        np.load("paper.mask.npy").reshape(tile[:, 1].shape), tile.softmax(1)[:, 1] > 0.5
     )
-    depth_mm = scenes.disc_image((32, 48))[0]
-    scenes.save_npz("a.npz", depth_mm)
-    run(
-        "live",
-        "--source",
-        "a.npz",
-        "--model",
-        "paper.onnx",
-        "--calibration",
-        "aligned",
-        "--units",
-        "mm",
-        "-o",
-        "out",
-    )
-    mosaic = torch.nn.functional.pixel_shuffle(tile[None, :, 1, :32, :48], 9)
+    depth_mm = scenes.disc_image((64, 64))[0]
+    flags = "--model", "paper.onnx", "--calibration", "aligned", "--units", "mm"
+    run("live", "--source", scenes.save_npz("a.npz", depth_mm), *flags, "-o", "out")
+    mosaic = torch.nn.functional.pixel_shuffle(tile[None, :, 1, :64, :64], 9)
     with torch.no_grad():
         expected, unmasked = (
             net(torch.from_numpy(depth_mm)[None, None], m).ravel() for m in (mosaic, mosaic * 0)
@@ -65,6 +70,21 @@ def test_an_imported_checkpoint_runs_live_and_equals_torch(run):
         < 0.02
         < (expected - unmasked).abs().max()
     )
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        ({"pad_x": 8}, "not binary"),
+        ({"pad_x": 4}, "must be square"),
+        ({"pad_y": "8"}, "not counts"),
+        ({"refinement": "Tiny"}, "'Tiny'"),
+        ({"refinement": "RefinementBig"}, "paper's network"),
+    ],
+)
+def test_a_checkpoint_that_cannot_be_used_names_the_cause(run, arguments, cause):
+    save_checkpoint("paper-half", torch.ones(81, 2, 80, 80), **arguments)
+    assert cause in run("model", "import", "net_latest.pt", "-o", "a.onnx", status=1)
 
 
 class MakesAFolder:

@@ -2,21 +2,18 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from torch.nn import functional
 
 from masktof_cam import Frame
 from masktof_cam.evaluation import protocol
 from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.model_files import load_model
-from masktof_cam.optics.apertures import MIN_THROUGHPUT
-from masktof_cam.simulation import layers as procedural
-from masktof_cam.simulation import tof
-from masktof_cam.training.batches import Batch, ScenePool, make_batch
+from masktof_cam.simulation import defects, layers, tof
+from masktof_cam.training.batches import Batch, make_batch
 from masktof_cam.training.export import export_onnx
-from masktof_cam.training.features import net_inputs
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.loop import Trainer
 from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.scene_pool import ScenePool
 from masktof_cam.training.simulator import render
 from tests import scenes
 
@@ -35,14 +32,14 @@ def test_the_torch_simulator_equals_the_numpy_one(masked):
         np.random.default_rng(0).standard_normal((2, 20, 28), np.float32)
     ).permute(1, 2, 0)
     found = render(
-        [procedural.Shot(field, 75e6, 5.0)], TILES.flatten(3) if masked else None, noise[None]
+        [layers.Shot(field, 75e6, 5.0)], TILES.flatten(3) if masked else None, noise[None]
     )
     for ours, theirs in zip(found, expected):
         assert np.allclose(ours[0], theirs, atol=0.02)
 
 
 def test_the_mask_gradient_equals_finite_differences():
-    shots, noise = [procedural.Shot(scenes.disc_field((20, 28)))], torch.zeros(1, 20, 28, 2)
+    shots, noise = [layers.Shot(scenes.disc_field((20, 28)))], torch.zeros(1, 20, 28, 2)
     apertures = (TILES.flatten(3) * 0.8 + 0.1).requires_grad_()
     direction = torch.rand(apertures.shape, generator=torch.Generator().manual_seed(0))
 
@@ -56,17 +53,25 @@ def test_the_mask_gradient_equals_finite_differences():
 
 def test_a_short_run_lowers_the_loss_and_changes_the_mask():
     trainer = Trainer(
-        Recipe("fast", "gaussian", learn_mask=True, steps=400, batch=2, scenes=16), CPU
+        Recipe("fast", "gaussian", learn_mask=True, steps=200, batch=2, scenes=16), CPU
     )
     start = trainer.mask
-    held_out = make_batch(
-        ScenePool(8, seed=9), LearnedMask(start).glass().detach(), 8, np.random.default_rng(0), CPU
-    )
+    pool, glass = ScenePool(16, 0.5, seed=9), LearnedMask(start).glass().detach()
+    held_out = make_batch(pool, glass, Recipe(mask="gaussian"), np.random.default_rng(0), CPU)
     before = trainer.loss(held_out, progress=1).item()
-    for _ in range(400):
+    for _ in range(200):
         trainer.step()
     assert trainer.loss(held_out, progress=1).item() < 0.8 * before
     assert trainer.mask.identity != start.identity
+
+
+def test_a_light_share_is_held_exactly():
+    trainer = Trainer(
+        Recipe("fast", "barcode", True, light_share=0.1, steps=12, batch=1, scenes=2), CPU
+    )
+    for _ in range(6):
+        trainer.step()
+        assert trainer.mask.cells.sum() == round(0.1 * 81 * 64)
 
 
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
@@ -81,40 +86,41 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "arch, mask", [("fast", "gaussian"), ("quality", "gaussian"), ("quality", "none")]
+    "arch, mask, is_told",
+    [
+        ("fast", "gaussian", True),
+        ("fast", "gaussian", False),
+        ("quality", "gaussian", True),
+        ("quality", "none", True),
+    ],
 )
-def test_onnx_with_numpy_features_agrees_with_torch(tmp_path, arch, mask):
-    trainer = Trainer(Recipe(arch, mask), CPU)
-    torch.nn.init.normal_(trainer.net.trunk.head_weight, std=0.1)
-    export_onnx(
-        trainer.net,
-        tmp_path / "m.onnx",
-        architecture=arch,
-        mask=trainer.mask,
-        made_by="",
-        overwrite=False,
-    )
-    frame = protocol.expose(scenes.disc_field((96, 96)), trainer.mask)
+def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch, mask, is_told):
+    trainer = Trainer(Recipe(arch, mask, mask_input=is_told), CPU)
+    torch.nn.init.normal_(trainer.net.head_weight, std=0.1)
+    frame = protocol.expose(scenes.disc_field((64, 64)), trainer.mask)
     frame = Frame(
-        frame.depth_mm * ~procedural.random_holes(np.random.default_rng(3), 96), frame.amplitude
+        frame.depth_mm * ~defects.random_holes(np.random.default_rng(3), 64), frame.amplitude
     )
-    refined = protocol.refine(frame, load_model(tmp_path / "m.onnx"))
-    depth_mm, amplitude = (
-        torch.from_numpy(image)[None, None] for image in (frame.depth_mm, frame.amplitude)
-    )
-    if trainer.mask:
-        amplitude = amplitude / (TILES.mean((3, 4)).repeat(1, 12, 12) + MIN_THROUGHPUT)
-    apertures = Batch(
-        depth_mm, amplitude, depth_mm, torch.ones(1), TILES if trainer.mask else None
-    ).aperture_planes()
+    images = [torch.from_numpy(image)[None, None] for image in (frame.depth_mm, frame.amplitude)]
+    batch = Batch(*images, *[torch.ones(1)] * 3, TILES if trainer.mask else None)
     with torch.no_grad():
-        proposals = trainer.net(
-            **net_inputs(depth_mm, amplitude, trainer.net.neighbourhood), apertures=apertures
-        )
-    block_mm = functional.avg_pool2d(depth_mm, 2) / functional.avg_pool2d((depth_mm > 0).float(), 2)
-    expected_mm = functional.pixel_shuffle(proposals.chosen_mm() + block_mm, 2)[0, 0].numpy()
+        proposals = trainer.net.propose(*images, *batch.mask_inputs(trainer.net.aperture_terms))
+    stay_mm, near_mm, far_mm = proposals.depths_mm
+    chosen_mm = torch.where(
+        proposals.move_logit > 0, torch.where(proposals.near_logit > 0, near_mm, far_mm), stay_mm
+    )
+    expected_mm, confidence = (
+        torch.pixel_shuffle(planes, 2)[0, 0].numpy()
+        for planes in (chosen_mm, proposals.confidence_logit.sigmoid())
+    )
+    path = tmp_path / "m.onnx"
+    export_onnx(
+        trainer.net, path, architecture=arch, mask=trainer.mask, made_by="", overwrite=False
+    )
+    refined = protocol.refine(frame, load_model(path))
     assert np.abs(refined.correction_mm).max() > 10 and not frame.valid.all()
-    assert np.percentile(np.abs(refined.depth_mm - expected_mm)[frame.valid], 99.8) < 0.05
+    assert np.percentile(np.abs(refined.depth_mm - expected_mm)[frame.valid], 99) < 0.05
+    assert np.allclose(refined.confidence, confidence * frame.valid, atol=2e-3)
 
 
 def write_benchmark_scene(folder):

@@ -22,6 +22,7 @@ _STREAM_BUFFERS = 12
 _HELIOS_MODELS, _FLAT_MODELS = ("HL", "HT", "HELIOS"), ("TRI", "TRT", "PHX", "ATL", "ATP", "ATX")
 #: Opening one of these again would give the same device, and closing that would end its stream.
 _open_serials: set[str] = set()
+_undestroyed: dict[str, Any] = {}
 #: By pixel format number, as one old header gives a signed format the unsigned one's name.
 _CHANNELS_AND_SIGN = {
     0x82400403: (4, False),
@@ -61,22 +62,32 @@ def _discover(system: Any) -> list[dict[str, Any]]:
         return list(system.device_infos)
 
 
-def _release(system: Any, device: Any) -> None:
+def _destroy(system: Any, device: Any) -> bool:
+    with contextlib.suppress(CameraError), _sdk_errors("to close"):
+        system.destroy_device(device)
+        return True
+    return False
+
+
+def _release(system: Any, serial: str, device: Any) -> None:
     """With the cable out, either call may fail. The other must still be tried."""
     with contextlib.suppress(CameraError), _sdk_errors("to stop"):
         device.stop_stream()
-    for _ in range(2):
-        with contextlib.suppress(CameraError), _sdk_errors("to close"):
-            system.destroy_device(device)
-            return
-    # It would keep the dead device, and hand it to every later create_device. It has no call to
-    # forget one, and the name of its table is private, so that is found by its contents.
-    for table in vars(system).values():
-        if isinstance(table, dict):
-            for key in [key for key, known in table.items() if known is device]:
-                del table[key]
-        elif isinstance(table, list):
-            table[:] = [known for known in table if known is not device]
+    if not _destroy(system, device):
+        _undestroyed[serial] = device
+
+
+def _create(system: Any, found: dict[str, Any]) -> Any:
+    """The SDK keeps a device that it failed to destroy, and would hand that out again."""
+    dead = _undestroyed.pop(found["serial"], None)
+    if dead is not None and not _destroy(system, dead):
+        # It has no call to forget one, and its table by MAC address is private.
+        for table in vars(system).values():
+            if isinstance(table, dict) and table.get(found["mac"]) is dead:
+                del table[found["mac"]]
+    # The entry goes back unchanged: with any field altered, the SDK opens camera 0.
+    (device,) = system.create_device(found)
+    return device
 
 
 def _is_helios(system: Any, found: dict[str, Any]) -> bool:
@@ -87,11 +98,11 @@ def _is_helios(system: Any, found: dict[str, Any]) -> bool:
         return False
     try:
         with _sdk_errors("to open the camera"):
-            (device,) = system.create_device(found)
+            device = _create(system, found)
             try:
                 return arena_nodes.measures_depth(arena_nodes.Nodes(device.nodemap))
             finally:
-                _release(system, device)
+                _release(system, found["serial"], device)
     except CameraError as error:
         warn(f"Cannot tell whether {found['model']} {found['serial']} is a depth camera. {error}")
         return False
@@ -137,8 +148,7 @@ class ArenaDriver(Driver):
         with _sdk_errors(
             "to open the camera", "Check its subnet, and close ArenaView if it is open."
         ):
-            # The entry goes back unchanged: with any field altered, the SDK opens camera 0.
-            (self._device,) = self._system.create_device(found)
+            self._device = _create(self._system, found)
             _open_serials.add(self.serial)
             nodes, stream = (
                 arena_nodes.Nodes(m) for m in (self._device.nodemap, self._device.tl_stream_nodemap)
@@ -189,4 +199,4 @@ class ArenaDriver(Driver):
         device, self._device = self._device, None
         if device is not None:
             _open_serials.discard(self.serial)
-            _release(self._system, device)
+            _release(self._system, self.serial, device)

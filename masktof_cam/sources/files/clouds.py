@@ -24,7 +24,7 @@ from masktof_cam.sources.organised import Loaded, OrganisedClouds, intensity_and
 _JUNK_BELOW_MM = 100.0
 #: An invalid pixel, where the SDK's writer was told to keep them: count 65535 of 0.25 mm.
 _INVALID_MM = 16383.75
-_TOLERATED_LOSS = 0.002
+_FEW_LOST_SHARE = 0.002
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +86,8 @@ class CloudReader:
             size = size or (amplitude.shape[1], amplitude.shape[0])
             if amplitude.shape != (cloud.size or size)[::-1]:
                 raise MaskTofError(f"The amplitude for {path} is not the size of its image.")
+            if amplitude.size == cloud.points_mm.shape[1]:  # every pixel, so in the image's order
+                cloud = dataclasses.replace(cloud, size=size)
         if cloud.size is not None:
             loads = [self._from_grid(cloud, cloud.size)]
         else:
@@ -168,10 +170,14 @@ class CloudReader:
             self.is_one_take = False
             warn(f"{cloud.path.name} holds {len(takes)} takes; each becomes a frame.")
         for take in map(cloud.only, takes):
-            indices = ply_grid.pixel_indices(lens.project(take.points_mm), size)
-            if np.sum(indices < 0) > _TOLERATED_LOSS * len(indices) and close_range.is_too_close(
-                take.points_mm
-            ):
+            positions, is_close = (
+                lens.project(take.points_mm),
+                close_range.is_too_close(take.points_mm),
+            )
+            indices = ply_grid.pixel_indices(positions, size)
+            if is_close and 0 < np.sum(indices < 0) <= _FEW_LOST_SHARE * len(indices):
+                indices = ply_grid.pixel_indices(positions, size, reach_px=3)
+            if is_close and np.sum(indices < 0) > _FEW_LOST_SHARE * len(indices):
                 yield _by_order(take, lens, size)
             else:
                 yield Loaded(_organise(take, indices, size), lens)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
 from pathlib import Path
 
 import cv2
@@ -101,11 +103,12 @@ def fits(lens: Lens, size: tuple[int, int], points_mm: np.ndarray) -> bool:
     return bool(is_inside.mean() > 0.999) and lands_on_pixels(lens, points_mm)
 
 
-def pixel_indices(positions: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+def pixel_indices(positions: np.ndarray, size: tuple[int, int], reach_px: int = 0) -> np.ndarray:
     """Each point's flat pixel index, or -1.
 
     Close up, rounding to 0.25 mm moves a point by half a pixel, so it can land on another's.
-    The points around it in the file then show where it belongs.
+    The points around it in the file then show where it belongs. One that is still left over takes
+    any free pixel within `reach_px`.
     """
     width, height = size
     columns, rows = positions.copy()
@@ -120,7 +123,11 @@ def pixel_indices(positions: np.ndarray, size: tuple[int, int]) -> np.ndarray:
             own[is_unsure] = ((estimates * agree).sum(1) / np.maximum(agree.sum(1), 1))[is_unsure]
     indices = np.full(len(rows), -1)
     taken = np.zeros(width * height, bool)
-    for column_step, row_step in ((0, 0), (1, 0), (0, 1), (1, 1)):
+    further = sorted(
+        itertools.product(range(-reach_px, reach_px + 1), repeat=2),
+        key=lambda step: math.hypot(*step),
+    )
+    for column_step, row_step in ((0, 0), (1, 0), (0, 1), (1, 1), *further[1:]):
         waiting = np.flatnonzero(indices < 0)
         column, row = (
             np.rint(axis[waiting]) + step * np.sign(axis[waiting] - np.rint(axis[waiting]))

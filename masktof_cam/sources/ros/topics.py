@@ -70,7 +70,7 @@ def lens_topics(topic: str, types: dict[str, str]) -> list[str]:
         for name in infos
         if is_colour or not _COLOR.search(name.lower()) or _DEPTH.search(name)
     ]
-    near = _closest(topic, infos) or infos * (len(infos) == 1)
+    near = _closest(topic, infos) or [name for name in infos if name.count("/") < 2]
     return sorted(near, key=lambda name: (_last_word(name) is not _DEPTH, len(name)))
 
 

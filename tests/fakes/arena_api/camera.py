@@ -10,6 +10,7 @@ import numpy as np
 from .nodes import Node, Nodemap, choice, helios_nodes
 
 _FORMAT_CODES = {"Coord3D_ABCY16": 0x82400403, "Coord3D_ABCY16s": 0x82400400}
+_AWAY_S = {"replug": 0.15, "reboot": 1.5, "unplug": 1e9}
 
 
 class Camera:
@@ -35,6 +36,7 @@ class Camera:
         }
         self.served, self.buffers_out, self.is_streaming = 0, 0, False
         self._next_id, self._back_at_s, self._is_link_lost, self._pool = first_id, 0.0, False, []
+        self.can_be_destroyed = True  # while its link is down
         if generation == 2:  # older SDKs have no such method
             self.is_connected = lambda: not self._is_link_lost
 
@@ -55,7 +57,13 @@ class Camera:
             raise Exception("Arena ERROR:\n  no answer\nERROR -1001")
         self.is_streaming = False
 
+    def opened(self):
+        """A new connection. The same device handed out again is not one."""
+        self._is_link_lost = False
+
     def release(self):
+        if self._is_link_lost and not self.can_be_destroyed:
+            raise Exception("Arena ERROR:\n  no answer\nERROR -1001")
         self.is_streaming, self._is_link_lost, self._next_id = False, False, 1
 
     def _take_id(self):
@@ -71,14 +79,15 @@ class Camera:
         if type(timeout) is not int:
             raise TypeError("timeout is an int, in milliseconds")
         fault = self.faults.pop(self.served, None)
-        if fault in ("unplug", "replug"):
+        if fault in _AWAY_S:
             self._is_link_lost, self._back_at_s = (
                 True,
-                time.monotonic() + (0.15 if fault == "replug" else 1e9),
+                time.monotonic() + _AWAY_S[fault],
             )
         if fault == "crash":
             raise BaseException("something the SDK did not expect")
-        if fault == "timeout" or self._is_link_lost or not self._pool:
+        awaits_trigger = self.nodes["TriggerMode"].value == "On"
+        if fault == "timeout" or self._is_link_lost or awaits_trigger or not self._pool:
             time.sleep(timeout / 1000)
             raise TimeoutError("Arena ERROR:\n  no image\nTIMEOUT -1011")
         time.sleep(1 / self.fps)

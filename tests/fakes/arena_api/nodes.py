@@ -30,6 +30,28 @@ def choice(*names):
     return Node(names[0], names)
 
 
+class Conditional(Node):
+    """A node that is unavailable, or offers less, while another has some value."""
+
+    def __init__(self, node, is_restricted, names_then=None):
+        self._node, self._is_restricted, self._names_then = node, is_restricted, names_then
+        self.may_write = True
+
+    def __getattr__(self, name):
+        if name == "enumentry_names" and self._is_restricted():
+            return self._names_then
+        return getattr(self._node, name)
+
+    is_readable = property(lambda self: bool(self._names_then) or not self._is_restricted())
+    _value = property(
+        lambda self: self._node._value, lambda self, new: setattr(self._node, "_value", new)
+    )
+    is_writable = property(
+        lambda self: self.may_write and self.is_readable,
+        lambda self, new: setattr(self, "may_write", new),
+    )
+
+
 class Nodemap:
     def __init__(self, nodes):
         self._nodes = nodes
@@ -65,8 +87,15 @@ def helios_nodes(generation, lens):
         "Scan3dCoordinateSelector": choice("CoordinateA", "CoordinateB", "CoordinateC"),
         "Scan3dCoordinateScale": Node(0.25, writable=False),
     }
+    mode = nodes["Scan3dModeSelector"] = choice("Processed", "Raw")
+    nodes["TriggerMode"] = choice("Off", "On")
+    nodes["PixelFormat"] = Conditional(nodes["PixelFormat"], lambda: mode.value == "Raw", ["Mono8"])
     if generation == 1:
         return nodes
+    hdr = nodes["Scan3dHDRMode"] = choice("Off", "StandardHDR", "LowNoiseHDRX4")
+    nodes["Scan3dImageAccumulation"] = Conditional(
+        nodes["Scan3dImageAccumulation"], lambda: hdr.value != "Off"
+    )
     terms = choice(*(f"Value{n}" for n in range(8)))
     axis = nodes["Scan3dCoordinateSelector"]
     nodes.update(

@@ -1,12 +1,18 @@
 import os
+import sys
 
 if os.environ.get("FAKE_ARENA_SDK_MISSING"):
     raise BaseException("Arena SDK is not installed")
+# The real one runs whichever `pip` comes first on the PATH, to learn its own version.
+if os.environ.get("FAKE_ARENA_RUNS_PIP") and not os.environ["PATH"].startswith(
+    os.path.dirname(sys.executable)
+):
+    raise Exception("pip show arena_api: package not found")
 
 
 class _System:
     def __init__(self):
-        self.attached, self.open_devices, self._discovered = [], [], []
+        self.attached, self.open_devices, self._discovered = [], {}, []
 
     @property
     def device_infos(self):
@@ -27,13 +33,18 @@ class _System:
             devices.append(
                 next((c for c in self._discovered if c.info == info), self._discovered[0])
             )
-        self.open_devices += [device for device in devices if device not in self.open_devices]
+        for device in devices:
+            if device.info["mac"] not in self.open_devices:
+                device.opened()
+                self.open_devices[device.info["mac"]] = device
         return devices
 
     def destroy_device(self, device=None):
-        for each in list(self.open_devices) if device is None else [device]:
-            self.open_devices.remove(each)  # a ValueError if it is already destroyed
-            each.release()
+        for each in list(self.open_devices.values()) if device is None else [device]:
+            if each not in self.open_devices.values():
+                raise ValueError("invalid device")
+            each.release()  # if that raises, the dead device is kept
+            del self.open_devices[each.info["mac"]]
 
 
 system = _System()

@@ -228,7 +228,8 @@ def test_a_pulled_cable_ends_the_run_with_the_recording_whole(
 ):
     library = attach_flex(fps=30, fault="unplug", fault_at=100)
     attach_arena(fps=30, faults={100: "unplug"})
-    assert "3 reconnects failed" in run(*command, "--source", kind, "--timeout-s", 0.2, status=1)
+    limits = "--timeout-s", 0.2, "--reconnect-s", 1
+    assert "reconnects failed" in run(*command, "--source", kind, *limits, status=1)
     stream, frames = read_all("a.mcap")
     assert stream.frame_count == len(frames) > 0 and library.fake_handles_open() == 0
 
@@ -253,7 +254,7 @@ def test_ctrl_c_finishes_the_recording_of_a_stalled_flex(attach_flex, spawn, tmp
     attach_flex(fps=30, fault=fault, fault_at=120)
     process = spawn("capture", "--source", "flex", "--timeout-s", 600, "-o", "a.mcap")
     path, sizes = tmp_path / "a.mcap", [0]
-    wait_for_size(path, 500_000)
+    wait_for_size(path, 400_000)
     wait_until(lambda: time.sleep(2) or sizes.append(path.stat().st_size) or sizes[-1] == sizes[-2])
     process.send_signal(signal.SIGINT)
     output, _ = process.communicate(timeout=60)

@@ -1,0 +1,76 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from masktof_cam import Frame, Refiner, StreamInfo
+from masktof_cam.evaluation.real_lens_metrics import score_real_lens
+from masktof_cam.optics.lens import Intrinsics
+from masktof_cam.simulation import real_lens, solid_scenes
+from tests import scenes
+from tests.helpers import clouds
+
+STREAM = StreamInfo("test", 160, 120)
+
+
+def sequence(pan_px=0.0, ball_mm=0.0, recede_mm=0.0):
+    """Frames of a bin, and their true samples."""
+    for index in range(8):
+        lens = Intrinsics(200, 200, 80 + pan_px * index, 60)
+        canvas = solid_scenes.draw_solids("bin", solid_scenes.sample_slopes(lens, 160, 120, 2), 2)
+        canvas.solid("ball", (-100 + ball_mm * index, 0, 600), [50] * 3, 0.5)
+        canvas.depth_mm += recede_mm * index
+        surfaces = canvas.surfaces()
+        images = real_lens.expose(surfaces, real_lens.Camera(0.6), np.random.default_rng(index))
+        yield Frame(*images, index=index), surfaces.by_pixel()
+
+
+def refined(frames, temporal):
+    refiner = Refiner(STREAM, "open-fast", temporal=temporal)
+    return np.stack([refiner.refine(frame).depth_mm for frame in frames])
+
+
+def test_a_still_scene_stops_flickering_and_loses_its_noise():
+    frames = [frame for frame, _ in sequence()]
+    plain, steady = (np.abs(np.diff(refined(frames, t)[3:], axis=0)) for t in (False, True))
+    assert (
+        np.median(steady) < 0.3 * np.median(plain)
+        and (steady > 30).sum() < 0.1 * (plain > 30).sum()
+    )
+
+
+@pytest.mark.parametrize(
+    "motion", [{"pan_px": 0.5}, {"pan_px": 3}, {"ball_mm": 4}, {"ball_mm": 25}, {"recede_mm": 3}]
+)
+def test_motion_leaves_no_trail(motion):
+    pairs = list(sequence(**motion))
+    figures = []
+    for temporal in (False, True):
+        depths_mm = refined([frame for frame, _ in pairs], temporal)
+        scores = [
+            score_real_lens(d, frame.depth_mm, truth) for d, (frame, truth) in zip(depths_mm, pairs)
+        ]
+        figures.append(np.mean([(each.wrong_percent, each.mae_mm) for each in scores], axis=0))
+    assert (figures[1] <= 1.02 * figures[0]).all()
+
+
+@pytest.mark.parametrize("gap", [{"missed_before": 1}, {"index": 5}, {"timestamp_ns": 5 * 10**9}])
+def test_a_gap_resets_it(gap):
+    first, second = (frame for (frame, _), _ in zip(sequence(), range(2)))
+    alone = refined([second], False)[0]
+    assert not np.array_equal(refined([first, second], True)[1], alone)
+    assert np.array_equal(refined([first, dataclasses.replace(second, **gap)], True)[1], alone)
+
+
+def test_a_new_input_resets_it_and_the_correction_is_from_each_frame(run, npz):
+    second = scenes.save_npz("b.npz", *scenes.disc_image(seed=9)[:2])
+    for name, flags in (("steady", ["--temporal"]), ("plain", []), ("raw", ["--model", "none"])):
+        run("export-ply", npz, second, *flags, "-o", name)
+    steady, plain, raw = map(clouds, ("steady", "plain", "raw"))
+    assert [np.array_equal(a["z"], b["z"]) for a, b in zip(steady, plain)] == [
+        True,
+        False,
+        False,
+        True,
+    ]
+    assert np.allclose(steady[2]["z"] - steady[2]["scalar_correction_m"], raw[2]["z"], atol=1e-6)
