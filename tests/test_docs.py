@@ -12,12 +12,14 @@ import cv2
 import numpy as np
 import pytest
 
+from masktof_cam import Refiner
 from masktof_cam.cli.main import main
 from masktof_cam.formats.model_files import load_mask
 from masktof_cam.sinks.cloud import frame_xy_mm
 from tests import scenes
 from tests.helpers import ROOT, clouds, read_all
 from tests.sources.files.test_ply_grid import save_like_arenaview
+from tests.sources.ros.bags import new_bag
 
 PAGES = sorted(
     str(path.relative_to(ROOT))
@@ -25,7 +27,7 @@ PAGES = sorted(
     for path in ROOT.glob(pattern)
 )
 #: These take minutes or third-party files, and have tests of their own. Here they are only parsed.
-PARSED_ONLY = ("bench", "model import", "evaluate $MASKTOF_DATA")
+PARSED_ONLY = ("bench", "model import", "evaluate $MASKTOF_DATA", "live --source ros:")
 
 
 def blocks(page, language):
@@ -56,6 +58,9 @@ def users_desk(run, tmp_path, attach_flex, attach_arena, sim_frames):
     cv2.imwrite("frames/depth_0.png", depth_mm.astype(np.uint16))
     shutil.copy(ROOT / "calibration/example-intrinsics.yaml", "camera.yaml")
     np.save("my-mask.npy", load_mask().cells)
+    with new_bag(tmp_path / "robot.bag", "ros1") as bag:
+        bag.image("/camera/depth/image_raw", 5, depth_mm[::4, ::4].astype(np.uint16), "16UC1")
+        bag.lens("/camera/depth/camera_info", 5)
     return attach_arena
 
 
@@ -93,9 +98,20 @@ def test_documented_commands_run(page, run, users_desk):
 
 
 def test_documented_python_runs(tmp_path):
-    (script,) = blocks("docs/python.md", "python")
+    script, _ = blocks("docs/python.md", "python")
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert len(clouds(tmp_path / "clouds")) == 3
+
+
+@pytest.mark.parametrize("name", ["open-fast", "open"])
+def test_a_model_runs_with_onnxruntime_alone(tmp_path, name):
+    stream, (frame,) = read_all("sim:warehouse,frames=1")
+    np.savez(tmp_path / "frame.npz", depth_mm=frame.depth_mm, amplitude=frame.amplitude)
+    (tmp_path / "models").symlink_to(ROOT / "models")
+    script = blocks("docs/python.md", "python")[1].replace("open-fast", name)
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    change_mm = np.load(tmp_path / "refined_mm.npy") - Refiner(stream, name).refine(frame).depth_mm
+    assert "masktof" not in script and np.mean(np.abs(change_mm) < 0.5) >= 0.998
 
 
 @pytest.mark.parametrize("page", PAGES)

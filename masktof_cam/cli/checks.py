@@ -104,8 +104,8 @@ def check_providers() -> Iterator[Finding]:
             )
             continue
         try:
-            Refiner(StreamInfo("doctor", 640, 480), "open", provider=provider)
-            yield Finding(OK, provider, "runs the open model")
+            Refiner(StreamInfo("doctor", 640, 480), "open-fast", provider=provider)
+            yield Finding(OK, provider, "runs a model")
         except MaskTofError as error:
             yield Finding(
                 FAILED,

@@ -79,6 +79,11 @@ _POSITIVE = click.IntRange(min=1)
 @click.option("--bfloat16", is_flag=True, help="Faster on processors that have it.")
 @click.option("--device", type=click.Choice(["auto", "cuda", "cpu"]), default="auto")
 @click.option("--threads", type=_POSITIVE, help="CPU threads.  [default: all]")
+@click.option(
+    "--start-from",
+    type=click.Path(exists=True, dir_okay=False),
+    help="Train the net of this checkpoint further.",
+)
 @click.option("--resume", is_flag=True, help="Go on from NAME.checkpoint.pt.")
 @options.overwrite
 def command(
@@ -93,6 +98,8 @@ def command(
     recipe = Recipe(**settings)
     if recipe.learn_mask and recipe.mask == "none":
         raise UsageError("--learn-mask needs a start, such as --mask gaussian or --mask open.")
+    if recipe.start_from and recipe.learn_mask:
+        raise UsageError("--start-from keeps the mask as it is, so it cannot --learn-mask.")
     if recipe.light_share and not recipe.learn_mask:
         raise UsageError("--light-share applies only with --learn-mask.")
     if recipe.arch == "paper-global" and recipe.batch < 2:
@@ -121,6 +128,7 @@ def command(
     if threads:
         torch.set_num_threads(threads)
     torch.set_flush_denormal(True)
+    click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
     trainer = Trainer(recipe, torch.device(device))
     if resume:
         trainer.resume(checkpoint)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,9 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _cells(path: Path) -> tuple[list[list[str]], str]:
-    lines = read_text(path, MAX_CSV_BYTES).split("\n", 2 * MAX_SIDE_PX + _MAX_TITLE_LINES)
+    lines = unicodedata.normalize("NFKC", read_text(path, MAX_CSV_BYTES)).split(
+        "\n", 2 * MAX_SIDE_PX + _MAX_TITLE_LINES
+    )
     lines = [
         line for line in lines if line.strip() and not line.lstrip().startswith(("# ", "sep="))
     ]
@@ -37,11 +40,18 @@ def _number(cell: str) -> float:
     return np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".").replace("_", "?"))
 
 
-def _is_numbers(row: list[str]) -> bool:
+def _is_number(cell: str) -> bool:
     try:
-        return not np.isnan([_number(cell) for cell in row]).all() or any(row)
+        _number(cell)
     except ValueError:
         return False
+    return True
+
+
+def _is_numbers(row: list[str]) -> bool:
+    """Mostly: a row of depths with one bad cell is an error, not a title."""
+    filled = [cell for cell in row if cell]
+    return 2 * sum(map(_is_number, filled)) > len(filled)
 
 
 def _without_labels(rows: list[list[str]], path: Path) -> list[list[str]]:
@@ -61,18 +71,16 @@ def _without_labels(rows: list[list[str]], path: Path) -> list[list[str]]:
 
 def _parse(path: Path) -> np.ndarray:
     rows, delimiter = _cells(path)
-    blank = [n for n, row in enumerate(rows) if not any(row)]
-    rows = [row for row in rows if any(row)]
+    while rows and not any(rows[-1]):
+        rows.pop()
     if not rows:
         raise ValueError("it is empty")
-    inner = [n for count, n in enumerate(blank) if 0 < n - count < len(rows)]
+    if blank := sum(not any(row) for row in rows):
+        warn(f"{path.name}: skipped {blank} empty rows. If they are holes, write those as 0.")
+    rows = [row for row in rows if any(row)]
     rows = _without_labels(rows, path)
     while rows and not any(row[-1] for row in rows):
         rows = [row[:-1] for row in rows]
-    if inner and inner[-1] > len(blank) + 1:
-        raise ValueError(
-            f"row {inner[-1] + 1} is empty, which could be holes or a gap. Write holes as 0"
-        )
     check_image_size(max(map(len, rows), default=0), len(rows), path)
     image = np.empty((len(rows), len(rows[0])))
     for number, row in enumerate(rows):
@@ -83,7 +91,7 @@ def _parse(path: Path) -> np.ndarray:
         try:
             image[number] = [_number(cell) for cell in row]
         except ValueError as error:
-            cell = next(cell for cell in row if not _is_numbers([cell]) and cell)
+            cell = next(cell for cell in row if not _is_number(cell))
             raise ValueError(
                 f"row {number + 1} holds {cell[:40]!r}, which is not a number"
             ) from error

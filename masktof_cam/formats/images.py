@@ -12,6 +12,7 @@ import numpy as np
 
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.output import atomic_file
+from masktof_cam.formats.text import wide_encoding
 from masktof_cam.frame import check_image_size
 
 _TIFF_WIDTH, _TIFF_HEIGHT, _TIFF_BITS, _TIFF_SHORT = 256, 257, 258, 3
@@ -24,9 +25,19 @@ class ImageHeader(NamedTuple):
     is_eight_bit: bool  # a picture, which cannot be depth
 
 
+def _as_plain_text(data: bytes) -> bytes:
+    """OpenCV takes no byte-order mark, and needs the last line ended."""
+    return data.decode(wide_encoding(data) or "utf-8-sig", "replace").encode() + b"\n"
+
+
+def _is_text_pgm(head: bytes) -> bool:
+    return _as_plain_text(head[:16]).startswith(b"P2")
+
+
 def _parse_header(path: Path) -> ImageHeader:
     with path.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
+        head = _as_plain_text(head) if _is_text_pgm(head) else head
         if head.startswith(b"\x89PNG"):
             width, height = struct.unpack_from(">II", head, 16)
             return ImageHeader(width, height, is_eight_bit=head[24:25] < b"\x10")
@@ -67,7 +78,9 @@ def _without_pfm_scale(data: bytes) -> bytes:
 
 def read_image(path: Path, flags: int = cv2.IMREAD_UNCHANGED) -> np.ndarray:
     read_header(path)
-    return _decoded(_without_pfm_scale(path.read_bytes()), flags, path)
+    data = path.read_bytes()
+    data = _as_plain_text(data) if _is_text_pgm(data[:16]) else _without_pfm_scale(data)
+    return _decoded(data, flags, path)
 
 
 def decode_png(data: bytes, origin: object) -> np.ndarray:

@@ -58,6 +58,7 @@ def read_lens_document(path: Path) -> Any:
 def _parse_yaml(text: str) -> Any:
     # OpenCV's directive and tags are not YAML; `ros2 topic echo` ends with a separator.
     plain = re.sub(r"^\s*%YAML.*$|!!opencv-[\w-]+", "", text, flags=re.M)
+    plain = re.sub(r"[\x7f-\x9f]", "?", plain)  # what a legacy code page makes of a name
     failure = None
     # A tab is no indentation to YAML, and stands for whatever the lines around it have.
     for width in (4, 2, 3, 8) if "\t" in plain else (4,):

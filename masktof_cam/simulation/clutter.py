@@ -10,7 +10,7 @@ from masktof_cam.simulation.shapes import Rng, log_uniform
 from masktof_cam.simulation.solids import Canvas, Relief, Surfaces
 
 _BACK_MM = 1000.0  # patches are given their size later
-_STYLES = {"mixed": 0.45, "pile": 0.17, "rack": 0.2, "plate": 0.12, "board": 0.06}
+_STYLES = {"mixed": 0.43, "pile": 0.16, "rack": 0.2, "plate": 0.15, "board": 0.06}
 
 
 class _Studio:
@@ -57,7 +57,7 @@ class _Studio:
         cos, sin = (float(2 * np.pi / period_mm * part(angle)) for part in (np.cos, np.sin))
         kind, stretch = rng.choice(5, p=[0.35, 0.25, 0.1, 0.1, 0.2]), log_uniform(rng, 0.6, 1.6)
 
-        if rng.random() < 0.25:
+        if rng.random() < 0.45:
             return self._ridges(depth_mm, angle)
 
         def height(x_mm: np.ndarray, y_mm: np.ndarray) -> np.ndarray:
@@ -78,8 +78,8 @@ class _Studio:
     def _ridges(self, depth_mm: float, angle: float) -> Relief:
         """Welds, seams and grooves, which are easily taken for blurred wires."""
         rng, mm_per_px = self._rng, depth_mm / self._focal_px
-        apart_mm, width_mm = rng.uniform(18, 60) * mm_per_px, rng.uniform(1.2, 3.5) * mm_per_px
-        height_mm = depth_mm * rng.uniform(0.004, 0.022) * float(rng.choice([1, 1, -1]))
+        apart_mm, width_mm = rng.uniform(14, 45) * mm_per_px, rng.uniform(1.1, 3) * mm_per_px
+        height_mm = depth_mm * rng.uniform(0.006, 0.022) * float(rng.choice([1, 1, -1]))
         cos, sin = float(np.cos(angle)), float(np.sin(angle))
 
         def height(x_mm: np.ndarray, y_mm: np.ndarray) -> np.ndarray:

@@ -62,14 +62,25 @@ def _unwrapping_guide_mm(
 
 
 def _add_strays(depth_mm: np.ndarray, amplitude: np.ndarray, range_mm: float, rng: Rng) -> None:
-    """Single pixels and pairs that are unwrapped wrongly, or simply wrong."""
-    is_stray = rng.random(depth_mm.shape) < log_uniform(rng, 5e-4, 0.012)
-    if rng.random() < 0.3:
-        is_stray |= np.roll(is_stray, 1, rng.integers(2)) & (rng.random(depth_mm.shape) < 0.4)
+    """Pixels that are unwrapped wrongly, or simply wrong: alone, or in swarms among holes."""
+    chance = np.full(depth_mm.shape, log_uniform(rng, 5e-4, 0.012))
+    if rng.random() < 0.45:
+        swarm = np.clip(
+            shapes.smooth_noise(rng, len(depth_mm), log_uniform(rng, 4, 20)) + 0.3, 0, 1
+        )
+        chance += swarm * log_uniform(rng, 0.03, 0.3)
+        depth_mm *= rng.random(depth_mm.shape) > swarm * rng.uniform(0, 0.5)
+    is_stray = rng.random(depth_mm.shape) < chance
+    if rng.random() < 0.2:
+        is_stray |= np.roll(is_stray, 1, rng.integers(2)) & (rng.random(depth_mm.shape) < 0.3)
     is_stray &= depth_mm > 0
-    own_mm = depth_mm[is_stray]
-    if rng.random() < 0.4:
-        wrong_mm = own_mm + range_mm * rng.choice([-1, 1, 1, 2], len(own_mm))
+    own_mm, kind = depth_mm[is_stray], rng.random()
+    if kind < 0.35:
+        wrong_mm = own_mm + rng.choice([-1, 1]) * rng.uniform(0.15, 0.7) * float(
+            np.median(own_mm) if own_mm.size else 0
+        )
+    elif kind < 0.6:
+        wrong_mm = own_mm + range_mm * rng.choice([-2, -1, -1, 1, 1, 2], len(own_mm))
     else:
         wrong_mm = own_mm * np.exp(
             rng.choice([-1, 1], len(own_mm)) * rng.uniform(0.04, 1.5, len(own_mm))
@@ -126,8 +137,9 @@ def random_capture(patch: Surfaces, rng: Rng) -> Capture:
         depth_mm *= jump_mm < depth_mm * rng.uniform(0.03, 0.15)
     if rng.random() < 0.3:
         depth_mm = np.rint(depth_mm)
-    if rng.random() < 0.06:  # saved with 8 bits
-        amplitude = np.minimum(np.rint(amplitude * log_uniform(rng, 20, 250)), 255)
-    if rng.random() < 0.2:
+    if rng.random() < 0.08:  # saved with 8 bits
+        amplitude = np.minimum(np.rint(amplitude * log_uniform(rng, 1, 250)), 255)
+    # Without amplitude, relief is hardest to tell from a blurred edge.
+    if rng.random() < (0.45 if np.ptp(samples_mm[0]) < 0.12 * back_mm else 0.17):
         amplitude = np.zeros_like(amplitude)
     return Capture(depth_mm * (depth_mm > 20), amplitude, samples_mm, is_lost)

@@ -6,6 +6,7 @@ import dataclasses
 import io
 import warnings
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import onnx
@@ -34,7 +35,10 @@ def _fold_constants(graph: onnx.GraphProto) -> None:
         if all(name in known for name in inputs):
             evaluator = ReferenceEvaluator(node, opsets={"": OPSET})
             known.update(
-                zip(node.output, evaluator.run(None, {name: known[name] for name in inputs}))
+                zip(
+                    node.output,
+                    cast(list, evaluator.run(None, {name: known[name] for name in inputs})),
+                )
             )
         else:
             kept.append(node)

@@ -39,6 +39,8 @@ _DECAY_SHARE = 0.7
 #: The mask learns in this part of the run: after the net has some skill, and early enough for
 #: the net to settle on the final mask.
 _MASK_LEARNS_FROM, _MASK_LEARNS_UNTIL = 0.08, 0.33
+#: A net that is already trained skips this part of the schedule.
+_GO_ON_FROM = 0.7
 _PENALTY_WEIGHT = 10.0
 
 
@@ -53,6 +55,8 @@ class Trainer:
             start = pattern_mask(recipe.mask, recipe.tile_px, np.random.default_rng(recipe.seed))
             self._mask = LearnedMask(start, recipe.light_share).to(device)
         self.net = _make_net(recipe).to(device)
+        if recipe.start_from is not None:
+            _load_states([self.net], Path(recipe.start_from))
         self._pool = ScenePool(
             recipe.scenes,
             recipe.share_defocused,
@@ -73,6 +77,8 @@ class Trainer:
     def step(self) -> float:
         """Train on one batch, which depends only on the seed and the step. Returns its loss."""
         progress = self.steps_done / self.recipe.steps
+        if self.recipe.start_from is not None:
+            progress = _GO_ON_FROM + (1 - _GO_ON_FROM) * progress
         rng = np.random.default_rng([self.recipe.seed, self.steps_done, 1])
         mask_learns = self.recipe.learn_mask and _MASK_LEARNS_FROM <= progress < _MASK_LEARNS_UNTIL
         with torch.set_grad_enabled(mask_learns):
@@ -153,14 +159,16 @@ class Trainer:
                 f"{path} was made with other options: {stored.get('recipe')}. "
                 "Repeat those, or pass --overwrite to start again."
             )
-        try:
-            for part, state in zip(self._stateful(), stored["states"]):
-                part.load_state_dict(state)
-        except (KeyError, RuntimeError, ValueError) as error:
-            raise MaskTofError(
-                f"{path} holds another release's net. Pass --overwrite to start again."
-            ) from error
+        _load_states(self._stateful(), path)
         self.steps_done = stored["steps_done"]
+
+
+def _load_states(parts: list[Any], path: Path) -> None:
+    try:
+        for part, state in zip(parts, load_weights(path)["states"]):
+            part.load_state_dict(state)
+    except (KeyError, RuntimeError, ValueError) as error:
+        raise MaskTofError(f"{path} is not a checkpoint of this net, from this release.") from error
 
 
 def _make_net(recipe: Recipe) -> ChoosingNet | PaperNet:

@@ -39,18 +39,19 @@ class Architecture:
     reach: Reach
     layers: Layers
     aperture_terms: int  # how many of each aperture's descriptors a masked net reads
-    has_nudge_for_each_choice: bool
+    #: One nudge for all choices, and one pull for a block, so that each head has just 16 planes.
+    is_lean: bool
 
 
 ARCHITECTURES = {
     "fast": Architecture(
-        Reach((3,), False, (2.0,)), Layers((16, 32, 32), ("", "s", "s"), ("", "")), 4, False
+        Reach((3,), False, (2.0,)), Layers((16, 16, 32), ("", "s", "ss"), ("", "")), 4, True
     ),
     "quality": Architecture(
         Reach((2, 4), True, (1.2, 2.6)),
         Layers((32, 48, 64), ("s", "sss", "sss"), ("ss", "ss")),
         8,
-        True,
+        False,
     ),
 }
 
@@ -84,24 +85,34 @@ class ChoosingNet(nn.Module):
         self.aperture_stem = Conv(4 * aperture_terms, width, gain=0.5) if aperture_terms else None
         self.trunk = Trunk(architecture.layers)
         # Move, side, confidence, the nudges, the pull of each mean, and the candidates' weights.
-        self._nudges = 3 if architecture.has_nudge_for_each_choice else 1
-        groups = 3 + self._nudges + len(reach.smoothing_px)
+        self._nudges = 1 if architecture.is_lean else 3
+        groups = 3 + self._nudges + (0 if architecture.is_lean else len(reach.smoothing_px))
         outputs = 4 * groups + candidates
         self._split = [4 * groups, candidates]
         self.head_weight = nn.Parameter(torch.randn(outputs, width, 1, 1) * 0.01)
         bias = torch.zeros(outputs)
         bias[4 * (3 + self._nudges) :] = -2
         bias[4 * groups :] = -7
+        if architecture.is_lean:
+            bias[4 * groups + reach.far_beyond] = -2
         self.head_bias = nn.Parameter(bias / _HEAD_GAIN)
         # Adds up the near candidates, and the far ones.
         sums = torch.eye(2).repeat_interleave(candidates // 2, 1)[..., None, None]
+        to_moves, to_totals = torch.cat([sums, sums * 0]), torch.cat([sums * 0, sums])
+        least_totals = [0, 0, _EXTREME_WEIGHT, _EXTREME_WEIGHT]
+        if architecture.is_lean:  # its least useful candidate gives its weight to the pull
+            to_moves, to_totals = (
+                functional.pad(each, [0] * 7 + [1]) for each in (to_moves, to_totals)
+            )
+            to_moves[:, reach.far_beyond] = to_totals[:, reach.far_beyond] = 0
+            to_totals[-1, reach.far_beyond], least_totals = 1, [*least_totals, 0]
         buffers = {
             "centres": torch.tensor(PIXEL_CENTRES, dtype=torch.float32),
             "gains": torch.tensor(PIXEL_GAINS, dtype=torch.float32),
             "steepness": torch.tensor([_STEEPNESS] * 8 + [1.0] * (4 * groups - 8)),
-            "to_moves": torch.cat([sums, sums * 0]),
-            "to_totals": torch.cat([sums * 0, sums]),
-            "extreme_weights": torch.tensor([0, 0, _EXTREME_WEIGHT, _EXTREME_WEIGHT]),
+            "to_moves": to_moves,
+            "to_totals": to_totals,
+            "extreme_weights": torch.tensor(least_totals),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
@@ -124,9 +135,9 @@ class ChoosingNet(nn.Module):
         """Where a pixel ends, before its nudge, if it stays, goes near or goes far."""
         sums = functional.conv2d(weights, self.to_totals, self.extreme_weights)
         sums = sums + functional.conv2d(weights * view.candidates_mm, self.to_moves)
-        blended_mm, totals = sums.split(2, 1)
+        blended_mm, totals, *block_pull = sums.split(2, 1)
         stay_mm = view.depth_mm
-        for share, to_mean_mm in zip(shares[self._nudges :], view.to_means_mm):
+        for share, to_mean_mm in zip(block_pull or shares[self._nudges :], view.to_means_mm):
             stay_mm = stay_mm + share * to_mean_mm
         return [stay_mm, *(view.extremes_mm + blended_mm / totals).split(1, 1)]
 

@@ -31,6 +31,7 @@ class Recipe:
     scenes: int = 6000
     seed: int = 0
     bfloat16: bool = False
+    start_from: str | None = None
     light_fields: tuple[str, ...] = ()
 
     @property

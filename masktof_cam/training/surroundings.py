@@ -39,6 +39,11 @@ class Reach:
         """Near ones, and as many far ones."""
         return 2 * (len(self.wide_radii) + 2 + len(_AXES) + (len(_RING) if self.has_ring else 1))
 
+    @property
+    def far_beyond(self) -> int:
+        """The place of the candidate that lies behind the farthest depth."""
+        return self.candidates // 2 + len(self.wide_radii) + (1 if self.has_ring else 2)
+
 
 class View(NamedTuple):
     """Planes of blocks."""

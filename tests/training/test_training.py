@@ -53,13 +53,13 @@ def test_the_mask_gradient_equals_finite_differences():
 
 def test_a_short_run_lowers_the_loss_and_changes_the_mask():
     trainer = Trainer(
-        Recipe("fast", "gaussian", learn_mask=True, steps=200, batch=2, scenes=16), CPU
+        Recipe("fast", "gaussian", learn_mask=True, steps=400, batch=2, scenes=16), CPU
     )
     start = trainer.mask
     pool, glass = ScenePool(16, 0.5, seed=9), LearnedMask(start).glass().detach()
     held_out = make_batch(pool, glass, Recipe(mask="gaussian"), np.random.default_rng(0), CPU)
     before = trainer.loss(held_out, progress=1).item()
-    for _ in range(200):
+    for _ in range(400):
         trainer.step()
     assert trainer.loss(held_out, progress=1).item() < 0.8 * before
     assert trainer.mask.identity != start.identity

@@ -11,10 +11,12 @@ import dataclasses
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from masktof_cam.formats.helios import MM_PER_COUNT
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import MIN_POINTS, Lens
 
-CLOSE_MM = 260.0
+#: Within the first a lens may not be found; within the second a wrong one may seem to fit.
+_CLOSE_MM, _BLURRED_MM = 260.0, 160.0
 _TYPICAL = Intrinsics(526.0, 526.0, 319.5, 239.5, (-0.225, 0.122, 0.0, 0.0, -0.063))
 _APART = 24
 _BACK_STEP_PX = 4
@@ -22,9 +24,14 @@ _BACK_STEP_PX = 4
 
 def is_too_close(points_mm: np.ndarray) -> bool:
     """And in raster order."""
-    if points_mm.shape[1] < MIN_POINTS or np.percentile(points_mm[2], 25) > CLOSE_MM:
+    if points_mm.shape[1] < MIN_POINTS or np.percentile(points_mm[2], 25) > _CLOSE_MM:
         return False
     return bool(np.mean(np.diff(Lens(_TYPICAL).project(points_mm)[0]) < -_BACK_STEP_PX) < 0.1)
+
+
+def hides_its_grid(points_mm: np.ndarray) -> bool:
+    is_rounded = not (points_mm[0] % MM_PER_COUNT).any()
+    return is_rounded and is_too_close(points_mm) and bool(np.median(points_mm[2]) < _BLURRED_MM)
 
 
 def guess_lens(points_mm: np.ndarray) -> Lens:

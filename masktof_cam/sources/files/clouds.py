@@ -151,11 +151,8 @@ class CloudReader:
             size = size or ply_grid.size_for(Lens(lens), points_mm)
             self._grid = Lens(read_intrinsics(spec, *size)), size
         elif self._grid is None or not ply_grid.fits(*self._grid, points_mm):
-            try:
-                self._grid = ply_grid.recover_lens(cloud.path, points_mm, size)
-            except MaskTofError:
-                if not close_range.is_too_close(points_mm):
-                    raise
+            self._grid = _recovered_grid(cloud, size)
+            if self._grid is None:
                 warn(
                     f"{cloud.path.name} is too close to show its lens, so its pixels follow from "
                     "the order of its points. Their x, y and z are as measured."
@@ -177,10 +174,25 @@ class CloudReader:
             indices = ply_grid.pixel_indices(positions, size)
             if is_close and 0 < np.sum(indices < 0) <= _FEW_LOST_SHARE * len(indices):
                 indices = ply_grid.pixel_indices(positions, size, reach_px=3)
-            if is_close and np.sum(indices < 0) > _FEW_LOST_SHARE * len(indices):
+            is_crowded = is_close and np.sum(indices < 0) > _FEW_LOST_SHARE * len(indices)
+            if is_crowded or close_range.hides_its_grid(take.points_mm):
                 yield _by_order(take, lens, size)
             else:
                 yield Loaded(_organise(take, indices, size), lens)
+
+
+def _recovered_grid(
+    cloud: _Cloud, size: tuple[int, int] | None
+) -> tuple[Lens, tuple[int, int]] | None:
+    """None if the cloud is too close to show one."""
+    if close_range.hides_its_grid(cloud.points_mm):
+        return None
+    try:
+        return ply_grid.recover_lens(cloud.path, cloud.points_mm, size)
+    except MaskTofError:
+        if close_range.is_too_close(cloud.points_mm):
+            return None
+        raise
 
 
 def _by_order(cloud: _Cloud, lens: Lens, size: tuple[int, int]) -> Loaded:

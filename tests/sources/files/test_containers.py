@@ -177,6 +177,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path_factory, name, edits
         ("1,2,3,4,5\n1,2\n", "row 2 has 2"),
         ("1,2,3\n" * 99, "list of points"),
         ("1,2,3,4,5\n1,2,x,4,5\n", "'x'"),
+        ("1,#REF!,3,4,5\n1,2,3,4,5\n", "#REF"),
     ],
 )
 def test_a_doubtful_csv_is_refused(tmp_path, text, cause):
