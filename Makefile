@@ -17,7 +17,7 @@ demo: .venv/base.stamp
 	$(CAM) preview sim:warehouse,frames=1 sim:mask,frames=1 -o $(OUT)/before-after.png --overwrite
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ def test_with_cameras_attached_it_runs_their_self_tests(run, attach_flex, attach
     for line in (
         "flex: 30 frames of 160x120",
         "arena:2233001: 30 frames",
-        "cpu: runs the open model",
+        "cpu: runs a model",
         "MB/s",
     ):
         assert line in report

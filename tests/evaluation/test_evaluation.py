@@ -1,27 +1,16 @@
-import json
-
 import cv2
 import numpy as np
 import pytest
 
 from masktof_cam.evaluation import peer_filters, protocol
+from masktof_cam.evaluation.capture_metrics import score_capture
 from masktof_cam.evaluation.metrics import score
-from masktof_cam.evaluation.scenes import load_scene
+from masktof_cam.evaluation.real_lens_metrics import score_real_lens
+from masktof_cam.formats.images import read_image
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.pose import Pose
 from tests import scenes
-
-#: RMSE, MAE and flying % of the raw open aperture, from an independent implementation.
-REFERENCE = {
-    "cotton": (7.18, 1.27, 1.19),
-    "backgammon": (35.39, 8.01, 6.87),
-    "boxes": (16.77, 6.35, 11.24),
-    "Motorcycle": (41.19, 13.01, 12.44),
-    "Adirondack": (24.19, 4.72, 3.89),
-    "Piano": (14.93, 3.79, 4.93),
-}
-TARGETS = {"quality": (0.10, 0.45, 0.57), "fast": (0.20, 0.60, 0.80), "open": (0.25, 0.85, 1.10)}
 
 
 def step(*middle_mm):
@@ -36,6 +25,36 @@ def test_the_wrong_surface_is_an_error_but_only_mid_air_is_flying():
     assert scores.mae_mm == pytest.approx(600 / 12) and scores.kept_percent == pytest.approx(
         1200 / 13
     )
+
+
+def test_a_real_lens_pixel_may_lie_on_any_surface_that_it_sees():
+    samples_mm = np.stack([step(500, 500, 900), step(500, 900, 900)])
+    raw_mm, confidence = step(500, 700, 900), np.full((5, 13), 0.9)
+    raw = score_real_lens(raw_mm, raw_mm, samples_mm)
+    assert (raw.flying_percent, raw.harmed_percent) == pytest.approx((100 / 13, 0))
+    assert score_real_lens(step(500, 900, 900), raw_mm, samples_mm).mae_mm == 0
+    spread = score_real_lens(step(900, 900, 900), raw_mm, samples_mm, confidence)
+    assert (spread.flying_percent, spread.harmed_percent) == pytest.approx((0, 100 / 13))
+    assert spread.calibration_error == pytest.approx(12 / 13 - 0.9)
+
+
+def test_a_capture_is_scored_by_its_own_noise_and_by_what_moved():
+    plane_mm = 1 / (1e-3 + 1e-6 * np.indices((90, 90))[1])
+    raw_mm = (plane_mm + np.random.default_rng(0).normal(0, 2, (4, 90, 90))).astype(np.float32)
+    scores = score_capture(raw_mm, raw_mm)
+    assert (scores.flatness_mm, scores.noise_mm) == pytest.approx((2, 2), rel=0.05)
+    assert scores.flicker_percent == scores.settled_moved == scores.strays == 0
+    spoiled_mm = raw_mm.copy()
+    spoiled_mm[-1, 2, 2] += 600
+    scores = score_capture(spoiled_mm, raw_mm)
+    assert scores.settled_moved == 1 and scores.flicker_percent == pytest.approx(100 / 16200)
+    assert score_capture(spoiled_mm, spoiled_mm).strays == 1
+
+
+def test_the_scale_in_a_pfm_header_is_not_applied(tmp_path):
+    path = tmp_path / "disp0.pfm"
+    path.write_bytes(b"Pf\n2 2\n-0.003922\n" + np.array([1, 2, 30, 40], "<f4").tobytes())
+    assert read_image(path).tolist() == [[30, 40], [1, 2]]
 
 
 def test_each_peer_filter_deletes_what_its_rule_says():
@@ -56,49 +75,6 @@ def test_evaluate_needs_no_data(run, tmp_path):
     assert "sim-objects" in table and "fast, confidence 0.9" in table
     assert cv2.imread("p/sim-target.png").any()
     assert "holds no scene" in run("evaluate", "p", status=1)
-
-
-@pytest.mark.extras
-def test_the_shipped_models_meet_their_targets(run, data, tmp_path):
-    run("evaluate", data / "scenes", "--json", "r.json")
-    report = json.loads((tmp_path / "r.json").read_text())
-    for scene, reference in REFERENCE.items():
-        by_method = report["scenes"][scene]
-        raw = by_method["raw"]
-        assert (raw["rmse_mm"], raw["mae_mm"], raw["flying_percent"]) == pytest.approx(
-            reference, rel=0.02
-        )
-        assert all(
-            by_method[m]["mae_mm"] < raw["mae_mm"] and by_method[m]["kept_percent"] == 100
-            for m in TARGETS
-        )
-        for peer in ("jump filter", "Open3D"):
-            ours, theirs = by_method[f"open, kept as {peer}"], by_method[peer]
-            assert ours["kept_percent"] >= theirs["kept_percent"]
-            assert ours["flying_percent"] < theirs["flying_percent"], (scene, peer)
-    for model, limits in TARGETS.items():
-        ratios = [
-            report["summary"][model][f"{figure}_ratio"] for figure in ("flying", "mae", "rmse")
-        ]
-        assert np.less_equal(ratios, limits).all(), (model, ratios)
-
-
-@pytest.mark.extras
-def test_a_registered_misalignment_costs_the_default_model_at_most_a_quarter(data):
-    model, rises = load_model("fast"), []
-    for scene in REFERENCE:
-        field = load_scene(data / "scenes" / scene)
-        aligned, moved = (
-            score(
-                protocol.refine(
-                    protocol.expose(field, model.info.mask, pose), model, pose
-                ).depth_mm,
-                field.truth_mm,
-            )
-            for pose in (Pose(), Pose((3 + 1 / 9, -5), 0.02))
-        )
-        rises.append((moved, aligned))
-    assert protocol.summarise(rises)["flying_ratio"] <= 1.25
 
 
 def test_the_registration_is_what_makes_a_shifted_mask_work():

@@ -1,0 +1,114 @@
+"""The figures of the model card, on third-party scenes."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from masktof_cam.evaluation import protocol
+from masktof_cam.evaluation.metrics import score
+from masktof_cam.evaluation.scenes import load_scene
+from masktof_cam.formats.model_files import load_model
+from masktof_cam.optics.pose import Pose
+
+pytestmark = [pytest.mark.extras, pytest.mark.xdist_group("report")]
+
+#: The raw image, from an independent implementation: RMSE, MAE and flying %.
+RAW_PAPER = {
+    "cotton": (7.18, 1.27, 1.19),
+    "backgammon": (35.39, 8.01, 6.87),
+    "boxes": (16.77, 6.35, 11.24),
+    "Motorcycle": (31.60, 9.82, 10.38),
+    "Adirondack": (13.74, 3.04, 3.65),
+    "Piano": (8.67, 2.47, 3.72),
+}
+#: The same for the real lens: flying %, wrong % and MAE.
+RAW_REAL_LENS = {
+    "Motorcycle, blur 0.45": (5.21, 9.36, 10.29),
+    "Motorcycle, blur 1": (9.20, 16.56, 23.19),
+    "Adirondack, blur 0.45": (3.26, 4.53, 5.29),
+    "Adirondack, blur 1": (5.80, 8.91, 8.92),
+    "Piano, blur 0.45": (3.94, 6.60, 5.08),
+    "Piano, blur 1": (7.15, 12.49, 8.77),
+}
+#: Flying, MAE and RMSE ratios.
+PAPER_LIMITS = {
+    "quality": (0.10, 0.344, 0.57),
+    "fast": (0.20, 0.452, 0.80),
+    "open": (0.12, 0.70, 1.00),
+}
+#: Flying, wrong and MAE ratios, and harmed %.
+REAL_LENS_LIMITS = {"open": (0.06, 0.24, 0.28, 0.4), "open-fast": (0.15, 0.42, 0.38, 0.6)}
+PEERS = {"jump filter", "Open3D", "median", "bilateral", "RealSense", "DepthAI"}
+
+
+@pytest.fixture(scope="module")
+def report(data, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.json"
+    command = [sys.executable, "-m", "masktof_cam", "evaluate", data / "scenes", "--json", path]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return json.loads(path.read_text())
+
+
+def pick(figures, names):
+    return [figures[name] for name in names.split()]
+
+
+def test_the_raw_images_match_an_independent_implementation(report):
+    for scene, reference in RAW_PAPER.items():
+        raw = pick(report["scenes"][scene]["raw"], "rmse_mm mae_mm flying_percent")
+        assert raw == pytest.approx(reference, rel=0.02), scene
+    for scene, reference in RAW_REAL_LENS.items():
+        raw = report["real_lens"]["scenes"][scene]["raw"]
+        assert pick(raw, "flying_percent wrong_percent mae_mm") == pytest.approx(
+            reference, rel=0.05
+        ), scene
+
+
+@pytest.mark.parametrize("model", PAPER_LIMITS)
+def test_the_papers_protocol(report, model):
+    ratios = pick(report["summary"][model], "flying_ratio mae_ratio rmse_ratio")
+    assert np.less_equal(ratios, PAPER_LIMITS[model]).all(), ratios
+    for scene, by_method in report["scenes"].items():
+        assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
+        assert by_method[model]["kept_percent"] == 100
+
+
+@pytest.mark.parametrize("peer", ["jump filter", "Open3D"])
+def test_with_as_many_points_deleted_open_beats_a_deleting_filter(report, peer):
+    for scene, by_method in report["scenes"].items():
+        ours, theirs = by_method[f"open, kept as {peer}"], by_method[peer]
+        assert ours["kept_percent"] >= theirs["kept_percent"]
+        assert ours["flying_percent"] < theirs["flying_percent"], scene
+
+
+@pytest.mark.parametrize("model", REAL_LENS_LIMITS)
+def test_the_real_lens_protocol(report, model):
+    summary = report["real_lens"]["summary"]
+    figures = pick(summary[model], "flying_ratio wrong_ratio mae_ratio harmed_percent")
+    assert np.less_equal(figures, REAL_LENS_LIMITS[model]).all(), figures
+    assert summary[model]["harmed_doubted_percent"] > 75
+    assert set(summary) > PEERS
+    for scene, by_method in report["real_lens"]["scenes"].items():
+        assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
+        assert by_method[model]["calibration_error"] < 0.05, scene
+        assert by_method[model]["kept_percent"] == 100
+
+
+def test_a_registered_misalignment_costs_the_default_model_at_most_a_quarter(data):
+    model, rises = load_model("fast"), []
+    for scene in RAW_PAPER:
+        field = load_scene(data / "scenes" / scene)
+        aligned, moved = (
+            score(
+                protocol.refine(
+                    protocol.expose(field, model.info.mask, pose), model, pose
+                ).depth_mm,
+                field.truth_mm,
+            )
+            for pose in (Pose(), Pose((3 + 1 / 9, -5), 0.02))
+        )
+        rises.append((moved, aligned))
+    assert protocol.summarise(rises)["flying_ratio"] <= 1.25

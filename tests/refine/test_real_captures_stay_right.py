@@ -1,0 +1,91 @@
+"""The plain models on real cameras, where there is no truth but much that must hold."""
+
+import functools
+
+import cv2
+import numpy as np
+import pytest
+
+from masktof_cam import Frame, Refiner, StreamInfo
+from masktof_cam.evaluation.capture_metrics import score_capture
+from tests.helpers import read_all
+
+HELIOS = ["arenaview-grey", "arenaview-sparse", "sdk-writer-offset", "sunlight", "two-outliers"]
+STILL = ["board-1m", "board-5m", "chair"]
+
+
+@functools.lru_cache(maxsize=None)
+def frames_of(data, capture):
+    if capture in HELIOS:
+        return read_all(data / f"captures/helios/{capture}.ply")[1]
+    folder = data / "captures/oyla" / capture
+    pairs = zip(*(sorted((folder / kind).glob("*.png")) for kind in ("zmap_png", "ampl_png")))
+    return [
+        Frame(*(cv2.imread(str(path), -1)[::2, ::2].astype(np.float32) for path in pair), index=n)
+        for n, pair in enumerate(pairs)
+    ]
+
+
+@pytest.fixture(params=["open", "open-fast"])
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def depths(data, name):
+    """A capture's depths, refined and raw."""
+
+    def refine(capture, temporal=False):
+        frames = frames_of(data, capture)
+        stream = StreamInfo(capture, *frames[0].depth_mm.shape[::-1])
+        refiner = Refiner(stream, name, temporal=temporal)
+        refined_mm = np.stack([refiner.refine(frame).depth_mm for frame in frames])
+        return refined_mm, np.stack([frame.depth_mm for frame in frames])
+
+    return refine
+
+
+def both_scores(refined_mm, raw_mm):
+    return score_capture(refined_mm, raw_mm), score_capture(raw_mm, raw_mm)
+
+
+def test_settled_points_stay_and_strays_go_back(depths):
+    pairs = [both_scores(*depths(capture)) for capture in [*HELIOS, *STILL, "pallet-moving"]]
+    assert not any(after.settled_moved for after, _ in pairs)
+    left, strays = (sum(scores.strays for scores in side) for side in zip(*pairs))
+    print(left, strays)
+    assert strays > 1000 and left <= strays / 5
+
+
+def test_a_flat_board_gets_flatter_and_its_rim_clean(depths, name):
+    refined_mm, raw_mm = depths("board-1m")
+    after, before = both_scores(refined_mm, raw_mm)
+    rims = [each[:, 66:84, 45:125] for each in (refined_mm, raw_mm)]
+    left, flying = (np.sum((rim > 0) & (np.abs(rim - 1125) > 225) & (rim < 4300)) for rim in rims)
+    print(after.flatness_mm, before.flatness_mm, left, flying)
+    assert after.flatness_mm <= 0.6 * before.flatness_mm
+    assert flying > 100 and left <= {"open": 0.02, "open-fast": 0.1}[name] * flying
+
+
+def test_temporal_steadies_still_scenes(depths):
+    pairs = [both_scores(*depths(capture, temporal=True)) for capture in STILL]
+    print([(a.noise_mm / b.noise_mm, a.flicker_percent, b.flicker_percent) for a, b in pairs])
+    assert all(after.noise_mm <= 0.12 * before.noise_mm for after, before in pairs)
+    after, before = (sum(scores.flicker_percent for scores in side) for side in zip(*pairs))
+    assert after <= 0.5 * before
+
+
+def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
+    """A trail is a point far from all that this frame measured around it."""
+
+    def trail_points(refined_mm, raw_mm):
+        count, window = 0, np.ones((7, 7), np.uint8)
+        for after, before in zip(refined_mm, raw_mm):
+            nearest = cv2.erode(np.where(before > 0, before, 1e6).astype(np.float32), window)
+            is_outside = (after < nearest - 150) | (after > cv2.dilate(before, window) + 150)
+            count += np.sum(is_outside & (after > 0))
+        return count
+
+    steady, plain = (trail_points(*depths("pallet-moving", t)) for t in (True, False))
+    print(steady, plain)
+    assert steady <= 1.1 * plain + 5
