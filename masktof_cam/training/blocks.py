@@ -51,6 +51,11 @@ def block_maxima(planes: Tensor) -> Tensor:
     return first.maximum(second).maximum(third.maximum(fourth))
 
 
+def block_minima(planes: Tensor) -> Tensor:
+    first, second, third, fourth = planes.split(1, 1)
+    return first.minimum(second).minimum(third.minimum(fourth))
+
+
 def window_maxima(planes: Tensor, radius: int) -> Tensor:
     if torch.jit.is_tracing():
         return functional.max_pool2d(planes, 2 * radius + 1, 1, radius)

@@ -2,8 +2,8 @@
 
 A net that regresses one depth hedges between two surfaces, and the hedge is a flying pixel.
 This one commits. Its surfaces are blends of measured neighbours, and all that it may add to them
-is a nudge of at most 2 %. Plane counts are multiples of 16 where they can be, because
-ONNX Runtime's fast CPU kernels need that.
+is a nudge of at most 2 %. A fixed guard then keeps it from making new flying pixels.
+Plane counts are multiples of 16 where they can be, as ONNX Runtime's fast CPU kernels need that.
 """
 
 from __future__ import annotations
@@ -32,6 +32,9 @@ _EXTREME_WEIGHT = 0.004
 #: Makes a step of a sigmoid, which unlike a comparison is fused into its convolution.
 _STEEPNESS = 4096.0
 _HEAD_GAIN = 3.0
+#: A result ends within this share of the depth from an extreme, plus this many times as far as
+#: the block's innermost point was measured.
+_GUARD_SHARE, _GUARD_GAIN = 0.005, 12.0
 
 
 @dataclass(frozen=True)
@@ -192,8 +195,18 @@ class ChoosingNet(nn.Module):
         if self._nudges == 3:
             nudge = _lerp(nudge, _lerp(shares[2], shares[1], goes_near), moves)
         # A point stays in front of the camera, so that none is lost.
-        refined_mm = self._nudged_mm(chosen_mm, nudge, view).clamp(min=1) * view.valid
+        refined_mm = _guarded(self._nudged_mm(chosen_mm, nudge, view), view)
+        refined_mm = refined_mm.clamp(min=1) * view.valid
         return merge_blocks(refined_mm, depth_mm), merge_blocks(confidence * view.valid, depth_mm)
+
+
+def _guarded(depth_mm: Tensor, view: View) -> Tensor:
+    """Where a block's points all lie on the two surfaces around it, so do their results."""
+    slack_mm = view.centre_mm * _GUARD_SHARE + view.mixed_mm * _GUARD_GAIN
+    least_mm, most_mm = view.half_span_mm - slack_mm, view.half_span_mm + slack_mm
+    off_centre_mm = depth_mm - view.centre_mm
+    reach_mm = off_centre_mm.abs().clamp(min=1e-6)
+    return view.centre_mm + off_centre_mm / reach_mm * reach_mm.maximum(least_mm).minimum(most_mm)
 
 
 def _laid_out(planes: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from masktof_cam.training.blocks import block_maxima, split_blocks, window_maxima
+from masktof_cam.training.blocks import block_maxima, block_minima, split_blocks, window_maxima
 
 PIXEL_PLANES = 16
 #: Relative differences of depth: what is noise to most cameras, and what is close to a surface.
@@ -55,6 +55,9 @@ class View(NamedTuple):
     relative_span: Tensor  # between the two, over the farthest
     candidates_mm: Tensor  # each measured from its side's extreme
     features: list[Tensor]  # the trunk's inputs
+    centre_mm: Tensor  # halfway between the extremes
+    half_span_mm: Tensor
+    mixed_mm: Tensor  # how far in from the extremes the block's innermost point lies
 
 
 def _over(numerator: float, planes: Tensor) -> Tensor:
@@ -163,9 +166,11 @@ class Surroundings(nn.Module):
         wide_noise = noise * 15
         coarse, fine = _over(3, span + wide_noise), _over(4, span.minimum(wide_noise) + noise)
         close_near, close_far = nearest * _CLOSE, farthest * _CLOSE
+        centre, half_span = (nearest + farthest) * 0.5, span * 0.5
+        off_centre = depth - centre
         pixels = [
             # Where between the two extremes a point lies, and whether it is close to either.
-            (depth - (nearest + farthest) * 0.5) * _over(3, span + noise) * valid,
+            off_centre * _over(3, span + noise) * valid,
             close_near / (depth - (nearest - close_near))
             - close_far / ((farthest + close_far) - depth),
             torch.sqrt(light / (brightest + _TINY * 1e-3) + 1e-5),
@@ -174,7 +179,9 @@ class Surroundings(nn.Module):
         scales = functional.conv2d(coarse, self.repeat)
         features = [torch.cat(pixels, 1), torch.tanh(candidates * scales)]
         extremes = torch.cat([nearest, farthest], 1)
-        return View(depth, valid, to_means, extremes, span / farthest, candidates, features)
+        mixed = half_span - block_minima(off_centre.abs())
+        gap = centre, half_span, mixed
+        return View(depth, valid, to_means, extremes, span / farthest, candidates, features, *gap)
 
 
 #: What centres the pixel planes, and what then gives them about unit range.

@@ -49,6 +49,8 @@ def test_bench_reports_every_stage_and_leaves_nothing_behind(run, tmp_path):
         "--frames",
         3,
         "--no-peers",
+        "--rounds",
+        1,
         "--export-frames",
         3,
         "--live-seconds",
@@ -64,7 +66,9 @@ def test_bench_reports_every_stage_and_leaves_nothing_behind(run, tmp_path):
         "refine",
         "points",
         "write",
+        "points and write, xyz only",
         "whole",
+        "host work on a GPU's route",
     ]
     assert all(0 < timing["p50_ms"] <= timing["p99_ms"] for timing in report["stages"].values())
     assert report["export"][0]["peak_memory_mb"] > 20 and report["live"]["fps"] > 0

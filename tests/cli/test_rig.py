@@ -71,7 +71,8 @@ def test_watch_follows_the_stage_and_survives_a_blocked_view(run):
     )
     moves_um = [float(re.search(r"move X +(\S+) um", line)[1]) for line in (off, on)]
     assert moves_um == pytest.approx([-4, 0], abs=0.5) and "No mask in view" in blocked
-    assert off.endswith("well aligned 0%") and on.endswith("well aligned 100%")
+    # The turn takes the corners beyond a ninth of a pixel.
+    assert off.endswith("well aligned 0%") and re.search("well aligned 8[6-9]%$", on)
 
 
 def test_fp_ratio_counts_exactly_the_points_between_tilted_planes(run):

@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.extras, pytest.mark.parametrize("name", SHIPPED_MODELS
 #: Marked as supported in onnx-tensorrt's docs/operators.md, both for 8.0 and for 8.4.
 #: Reciprocal, which torch writes for 1 / x, is in neither.
 IN_TENSORRT_8_2 = {
-    *("Add", "Clip", "Concat", "Conv", "Div", "Gemm", "MatMul"),
+    *("Abs", "Add", "Clip", "Concat", "Conv", "Div", "Gemm", "MatMul"),
     *("Max", "MaxPool", "Min", "Mul", "Neg", "Relu", "Reshape", "Resize", "Shape", "Sigmoid"),
     *("Slice", "SpaceToDepth", "Split", "Sqrt", "Sub", "Tanh"),
 }

@@ -67,12 +67,16 @@ def test_a_flat_board_gets_flatter_and_its_rim_clean(depths, name):
     assert flying > 100 and left <= {"open": 0.02, "open-fast": 0.1}[name] * flying
 
 
-def test_temporal_steadies_still_scenes(depths):
-    pairs = [both_scores(*depths(capture, temporal=True)) for capture in STILL]
-    print([(a.noise_mm / b.noise_mm, a.flicker_percent, b.flicker_percent) for a, b in pairs])
-    assert all(after.noise_mm <= 0.12 * before.noise_mm for after, before in pairs)
-    after, before = (sum(scores.flicker_percent for scores in side) for side in zip(*pairs))
-    assert after <= 0.5 * before
+@pytest.mark.parametrize("capture", STILL)
+def test_temporal_steadies_still_scenes(depths, capture):
+    refined_mm, raw_mm = depths(capture, temporal=True)
+    after, before = both_scores(refined_mm, raw_mm)
+    assert after.noise_mm <= 0.12 * before.noise_mm
+    if capture == "board-5m":  # someone moves at its right edge, and is rightly followed
+        assert after.flicker_percent <= 0.8 * before.flicker_percent
+        after, before = both_scores(*(each[..., :260].copy() for each in (refined_mm, raw_mm)))
+    print(after.flicker_percent / before.flicker_percent)
+    assert after.flicker_percent <= 0.5 * before.flicker_percent
 
 
 def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
@@ -86,6 +90,7 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
             count += np.sum(is_outside & (after > 0))
         return count
 
-    steady, plain = (trail_points(*depths("pallet-moving", t)) for t in (True, False))
-    print(steady, plain)
-    assert steady <= 1.1 * plain + 5
+    steady_mm, raw_mm = depths("pallet-moving", temporal=True)
+    smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
+    print(trail_points(steady_mm, raw_mm), trail_points(smeared_mm, raw_mm), (raw_mm > 0).sum())
+    assert trail_points(steady_mm, raw_mm) <= 70 < trail_points(smeared_mm, raw_mm) / 50
