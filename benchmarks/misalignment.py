@@ -16,15 +16,15 @@ POSES = {
     "3, -5 px": Pose((3, -5)),
     "3, -5 px, 1/9 px": Pose((3 + 1 / 9, -5)),
     "3, -5 px, 1/9 px, 0.02 deg": Pose((3 + 1 / 9, -5), 0.02),
-    "3, -5 px, 1/9 px in x and y, 0.02 deg": Pose((3 + 1 / 9, -5 + 1 / 9), 0.02),
     "3, -5 px, 2/9 px": Pose((3 + 2 / 9, -5)),
     "3, -5 px, 3/9 px": Pose((3 + 3 / 9, -5)),
     "3, -5 px, 1/2 px": Pose((3.5, -5)),
     "0.05 deg": Pose(rotation_deg=0.05),
-    "0.1 deg": Pose(rotation_deg=0.1),
     "1 deg": Pose(rotation_deg=1),
     "scale 1.001": Pose(scale=1.001),
     "blur 0.1 px": Pose(blur_px=0.1),
+    "blur 0.2 px": Pose(blur_px=0.2),
+    "3.15, -5.1 px, 0.05 deg, blur 0.1 px": Pose((3.15, -5.1), 0.05, blur_px=0.1),
 }
 
 

@@ -25,7 +25,13 @@ def test_versions_and_operators_suit_the_tx2(name):
     assert {node.op_type for node in model.graph.node} <= IN_TENSORRT_8_2
     stored = {tensor.name for tensor in model.graph.initializer}
     for node in model.graph.node:
-        if node.op_type in ("Conv", "Slice", "Clip", "Resize"):  # its parser needs these fixed
+        if node.op_type in (
+            "Conv",
+            "Slice",
+            "Split",
+            "Clip",
+            "Resize",
+        ):  # its parser needs these fixed
             assert set(filter(None, node.input[1:])) <= stored, node.name
 
 

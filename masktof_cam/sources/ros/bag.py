@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Iterator
 
@@ -31,12 +33,14 @@ class BagSource(Source):
     def __init__(self, path: Path, options: SourceOptions) -> None:
         bags, types = (import_extra(f"rosbags.{name}", "bags") for name in ("highlevel", "typesys"))
         self._path, self._held = path, contextlib.ExitStack()
+        # The SQLite of older rosbags may be used only by the thread that opened it.
+        self._owner = self._held.enter_context(ThreadPoolExecutor(1, "bag"))
         try:
             with self._reading():
                 standard = types.get_typestore(types.Stores.ROS2_HUMBLE)
-                self._reader = self._held.enter_context(
-                    bags.AnyReader([path], default_typestore=standard)
-                )
+                self._reader = bags.AnyReader([path], default_typestore=standard)
+                self._owner.submit(self._reader.open).result()
+                self._held.callback(lambda: self._owner.submit(self._reader.close).result())
             self._choose(options)
         except BaseException:
             self.close()
@@ -49,15 +53,20 @@ class BagSource(Source):
         except (MaskTofError, MemoryError):
             raise
         except Exception as error:  # SQLite's, zstd's and its own errors share no base class
+            advice = "If it was not finished, reindex it with its own tools."
+            if sys.version_info < (3, 10) and self._path.suffix in (".db3", ".mcap"):
+                advice = "The rosbags of this Python opens a ROS 2 bag only by its folder."
             raise MaskTofError(
                 f"{self._path} cannot be read as a ROS bag: {first_line(error).rstrip('.')}. "
-                "If it was not finished, reindex it with its own tools."
+                + advice
             ) from error
 
     def _messages(self, wanted: list[str]) -> Iterator[tuple[str, int, Any]]:
         connections = [each for each in self._reader.connections if each.topic in wanted]
         with self._reading():
-            for connection, logged_ns, data in self._reader.messages(connections):
+            stored = self._reader.messages(connections)
+            while (entry := self._owner.submit(next, stored, None).result()) is not None:
+                connection, logged_ns, data = entry
                 yield (
                     connection.topic,
                     logged_ns,

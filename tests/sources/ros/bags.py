@@ -113,6 +113,8 @@ def new_bag(path, storage="mcap", compression=None):
         writer = rosbag1.Writer(path)
         if compression:
             writer.set_compression(rosbag1.Writer.CompressionFormat[compression])
+    elif not hasattr(rosbag2, "StoragePlugin"):  # on Python 3.8 it writes SQLite alone
+        writer = rosbag2.Writer(path)
     else:
         writer = rosbag2.Writer(
             path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()]
