@@ -34,11 +34,13 @@ def test_the_three_main_commands_run(tmp_path, route):
     call(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
     pip = (sys.executable, "-m", "pip", "--python", tmp_path / "env/bin/python")
     call(*pip, "install", "--no-compile", package, cwd=tmp_path)
+    call(*pip, "install", "--no-compile", "masktof-cam[gds]", cwd=tmp_path)
     assert not any(name in call(*pip, "list", cwd=tmp_path) for name in ("torch", "open3d"))
     for command in (
         "capture --source sim:mask,frames=2 -o a.mcap",
         "live --source sim:frames=2 --model open -o live",
         "export-ply a.mcap -o export",
+        "mask export -o mask.gds",
     ):
         call(tmp_path / "env/bin/masktof-cam", *command.split(), cwd=tmp_path)
     assert len(clouds(tmp_path / "live")) == len(clouds(tmp_path / "export")) == 2

@@ -12,6 +12,8 @@ from tests.helpers import read_all
 
 HELIOS = ["arenaview-grey", "arenaview-sparse", "sdk-writer-offset", "sunlight", "two-outliers"]
 STILL = ["board-1m", "board-5m", "chair"]
+#: Each board's top edge, where the wall behind it is plain.
+RIMS = {"board-1m": np.s_[66:84, 55:170], "board-5m": np.s_[99:111, 100:140]}
 
 
 @functools.lru_cache(maxsize=None)
@@ -57,14 +59,22 @@ def test_settled_points_stay_and_strays_go_back(depths):
     assert strays > 1000 and left <= strays / 5
 
 
-def test_a_flat_board_gets_flatter_and_its_rim_clean(depths, name):
-    refined_mm, raw_mm = depths("board-1m")
-    after, before = both_scores(refined_mm, raw_mm)
-    rims = [each[:, 66:84, 45:125] for each in (refined_mm, raw_mm)]
-    left, flying = (np.sum((rim > 0) & (np.abs(rim - 1125) > 225) & (rim < 4300)) for rim in rims)
-    print(after.flatness_mm, before.flatness_mm, left, flying)
+def test_a_flat_board_gets_flatter(depths):
+    after, before = both_scores(*depths("board-1m"))
+    print(after.flatness_mm, before.flatness_mm)
     assert after.flatness_mm <= 0.6 * before.flatness_mm
-    assert flying > 100 and left <= {"open": 0.02, "open-fast": 0.1}[name] * flying
+
+
+@pytest.mark.parametrize("capture", RIMS)
+def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
+    refined_mm, raw_mm = (each[(slice(None), *RIMS[capture])] for each in depths(capture))
+    wall_mm, board_mm = raw_mm[:, :1], raw_mm[:, -1:]
+    left, flying = (
+        np.sum((each > 0) & (np.abs(each - wall_mm) > 200) & (np.abs(each - board_mm) > 200))
+        for each in (refined_mm, raw_mm)
+    )
+    print(left, flying)
+    assert flying > 300 and left <= {"open": 0.02, "open-fast": 0.1}[name] * flying
 
 
 @pytest.mark.parametrize("capture", STILL)
