@@ -2,7 +2,7 @@
 
 A net that regresses one depth hedges between two surfaces, and the hedge is a flying pixel.
 This one commits. Its surfaces are blends of measured neighbours, and all that it may add to them
-is a nudge of at most 2 %. A fixed guard then keeps it from making new flying pixels.
+is a nudge of at most 2 %. Fixed guards then bound the harm that it can do.
 Plane counts are multiples of 16 where they can be, as ONNX Runtime's fast CPU kernels need that.
 """
 
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from masktof_cam.training.blocks import merge_blocks
+from masktof_cam.training.guards import keep_out_of_gaps, keep_shallow_relief
 from masktof_cam.training.surroundings import (
     PIXEL_CENTRES,
     PIXEL_GAINS,
@@ -32,9 +33,6 @@ _EXTREME_WEIGHT = 0.004
 #: Makes a step of a sigmoid, which unlike a comparison is fused into its convolution.
 _STEEPNESS = 4096.0
 _HEAD_GAIN = 3.0
-#: A result ends within this share of the depth from an extreme, plus this many times as far as
-#: the block's innermost point was measured.
-_GUARD_SHARE, _GUARD_GAIN = 0.005, 12.0
 
 
 @dataclass(frozen=True)
@@ -195,18 +193,11 @@ class ChoosingNet(nn.Module):
         if self._nudges == 3:
             nudge = _lerp(nudge, _lerp(shares[2], shares[1], goes_near), moves)
         # A point stays in front of the camera, so that none is lost.
-        refined_mm = _guarded(self._nudged_mm(chosen_mm, nudge, view), view)
-        refined_mm = refined_mm.clamp(min=1) * view.valid
+        refined_mm = self._nudged_mm(chosen_mm, nudge, view)
+        if throughput is None:  # behind a mask, noise alone can need larger moves
+            refined_mm = keep_shallow_relief(refined_mm, view)
+        refined_mm = keep_out_of_gaps(refined_mm, view).clamp(min=1) * view.valid
         return merge_blocks(refined_mm, depth_mm), merge_blocks(confidence * view.valid, depth_mm)
-
-
-def _guarded(depth_mm: Tensor, view: View) -> Tensor:
-    """Where a block's points all lie on the two surfaces around it, so do their results."""
-    slack_mm = view.centre_mm * _GUARD_SHARE + view.mixed_mm * _GUARD_GAIN
-    least_mm, most_mm = view.half_span_mm - slack_mm, view.half_span_mm + slack_mm
-    off_centre_mm = depth_mm - view.centre_mm
-    reach_mm = off_centre_mm.abs().clamp(min=1e-6)
-    return view.centre_mm + off_centre_mm / reach_mm * reach_mm.maximum(least_mm).minimum(most_mm)
 
 
 def _laid_out(planes: Tensor) -> Tensor:

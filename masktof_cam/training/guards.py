@@ -1,0 +1,31 @@
+"""Limits on a net's result that hold whatever it has learned. They are in the exported graph."""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.nn import functional
+
+from masktof_cam.training.surroundings import View
+
+#: A result ends within this share of the depth from an extreme, plus this many times as far as
+#: the block's innermost point was measured.
+_GAP_SHARE, _GAP_GAIN = 0.005, 12.0
+#: Relief up to this share of the depth allows only a move that cannot make a right point wrong.
+_SHALLOW_SHARE, _HARMLESS_SHARE = 0.021, 0.0045
+_GAIN_BEYOND_SHALLOW = 6.0
+
+
+def keep_out_of_gaps(depth_mm: Tensor, view: View) -> Tensor:
+    """Where a block's points all lie on the two surfaces around it, so do their results."""
+    slack_mm = view.centre_mm * _GAP_SHARE + view.mixed_mm * _GAP_GAIN
+    least_mm, most_mm = view.half_span_mm - slack_mm, view.half_span_mm + slack_mm
+    off_centre_mm = depth_mm - view.centre_mm
+    reach_mm = off_centre_mm.abs().clamp(min=1e-6)
+    return view.centre_mm + off_centre_mm / reach_mm * reach_mm.maximum(least_mm).minimum(most_mm)
+
+
+def keep_shallow_relief(depth_mm: Tensor, view: View) -> Tensor:
+    """A low ridge looks just like a blurred wire, and is the more common of the two."""
+    beyond = functional.relu(view.relative_span - _SHALLOW_SHARE)
+    most_mm = view.centre_mm * (beyond * _GAIN_BEYOND_SHALLOW + _HARMLESS_SHARE)
+    return depth_mm.maximum(view.depth_mm - most_mm).minimum(view.depth_mm + most_mm)
