@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from torch import Tensor
-from torch.nn import functional
 
 from masktof_cam.training.surroundings import View
 
@@ -11,8 +10,8 @@ from masktof_cam.training.surroundings import View
 #: the block's innermost point was measured.
 _GAP_SHARE, _GAP_GAIN = 0.005, 12.0
 #: Relief up to this share of the depth allows only a move that cannot make a right point wrong.
-_SHALLOW_SHARE, _HARMLESS_SHARE = 0.021, 0.0045
-_GAIN_BEYOND_SHALLOW = 6.0
+_SHALLOW_SHARE, _HARMLESS_SHARE = 0.018, 0.0045
+_GAIN_BEYOND_SHALLOW = 30.0
 
 
 def keep_out_of_gaps(depth_mm: Tensor, view: View) -> Tensor:
@@ -26,6 +25,14 @@ def keep_out_of_gaps(depth_mm: Tensor, view: View) -> Tensor:
 
 def keep_shallow_relief(depth_mm: Tensor, view: View) -> Tensor:
     """A low ridge looks just like a blurred wire, and is the more common of the two."""
-    beyond = functional.relu(view.relative_span - _SHALLOW_SHARE)
-    most_mm = view.centre_mm * (beyond * _GAIN_BEYOND_SHALLOW + _HARMLESS_SHARE)
+    near_mm, far_mm = view.firm_mm
+    shallow_mm = near_mm * _SHALLOW_SHARE
+
+    def allowed_mm(relief_mm: Tensor) -> Tensor:
+        return (relief_mm - shallow_mm) * _GAIN_BEYOND_SHALLOW
+
+    # With amplitude the net can tell a stray from an edge. Without, a lone neighbour is ignored.
+    block_mm = allowed_mm(view.half_span_mm * view.is_lit * 2).maximum(near_mm * _HARMLESS_SHARE)
+    own_mm = view.depth_mm.maximum(far_mm) - view.depth_mm.minimum(near_mm)
+    most_mm = allowed_mm(own_mm).maximum(block_mm)
     return depth_mm.maximum(view.depth_mm - most_mm).minimum(view.depth_mm + most_mm)

@@ -19,7 +19,7 @@ from masktof_cam.training.blocks import block_maxima, block_minima, split_blocks
 PIXEL_PLANES = 16
 #: Relative differences of depth: what is noise to most cameras, and what is close to a surface.
 _NOISE, _CLOSE = 0.002, 0.012
-_TINY = 1e-20
+_TINY, _LEAST_LIGHT = 1e-20, 1e-12
 #: Nearness is one over depth, so that a hole is 0 in both. This stands in for none at all.
 _LEAST_NEARNESS = 1e-7
 _AXES = ((-1, 0), (0, -1), (0, 1), (1, 0))
@@ -57,6 +57,8 @@ class View(NamedTuple):
     features: list[Tensor]  # the trunk's inputs
     centre_mm: Tensor  # halfway between the extremes
     half_span_mm: Tensor
+    firm_mm: list[Tensor]  # a near and a far extreme that no lone pixel can change
+    is_lit: Tensor  # 0 if there is no amplitude, else 1
     mixed_mm: Tensor  # how far in from the extremes the block's innermost point lies
 
 
@@ -180,7 +182,8 @@ class Surroundings(nn.Module):
         features = [torch.cat(pixels, 1), torch.tanh(candidates * scales)]
         extremes = torch.cat([nearest, farthest], 1)
         mixed = half_span - block_minima(off_centre.abs())
-        gap = centre, half_span, mixed
+        is_lit = brightest.clamp(max=_LEAST_LIGHT) * (1 / _LEAST_LIGHT)
+        gap = centre, half_span, pairs[-4:-2], is_lit, mixed
         return View(depth, valid, to_means, extremes, span / farthest, candidates, features, *gap)
 
 
