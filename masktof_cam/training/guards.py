@@ -14,10 +14,16 @@ _SHALLOW_SHARE, _HARMLESS_SHARE = 0.018, 0.0045
 _GAIN_BEYOND_SHALLOW = 30.0
 
 
-def keep_out_of_gaps(depth_mm: Tensor, view: View) -> Tensor:
-    """Where a block's points all lie on the two surfaces around it, so do their results."""
+def keep_out_of_gaps(depth_mm: Tensor, view: View, overshoot: float | None) -> Tensor:
+    """Where a block's points all lie on the two surfaces around it, so do their results.
+
+    No result lies beyond those surfaces by more than `overshoot` times the span between them.
+    """
     slack_mm = view.centre_mm * _GAP_SHARE + view.mixed_mm * _GAP_GAIN
-    least_mm, most_mm = view.half_span_mm - slack_mm, view.half_span_mm + slack_mm
+    least_mm = view.half_span_mm - slack_mm
+    if overshoot is not None:
+        slack_mm = slack_mm.minimum(view.half_span_mm * (2 * overshoot))
+    most_mm = view.half_span_mm + slack_mm
     off_centre_mm = depth_mm - view.centre_mm
     reach_mm = off_centre_mm.abs().clamp(min=1e-6)
     return view.centre_mm + off_centre_mm / reach_mm * reach_mm.maximum(least_mm).minimum(most_mm)

@@ -42,17 +42,19 @@ class Architecture:
     aperture_terms: int  # how many of each aperture's descriptors a masked net reads
     #: One nudge for all choices, and one pull for a block, so that each head has just 16 planes.
     is_lean: bool
+    overshoot: float  # on a plain camera: see `keep_out_of_gaps`
 
 
 ARCHITECTURES = {
     "fast": Architecture(
-        Reach((3,), False, (2.0,)), Layers((16, 16, 32), ("", "s", "ss"), ("", "")), 4, True
+        Reach((3,), False, (2.0,)), Layers((16, 16, 32), ("", "s", "ss"), ("", "")), 4, True, 0.3
     ),
     "quality": Architecture(
         Reach((2, 4), True, (1.2, 2.6)),
         Layers((32, 48, 64), ("s", "sss", "sss"), ("ss", "ss")),
         8,
         False,
+        1.5,
     ),
 }
 
@@ -78,7 +80,7 @@ class ChoosingNet(nn.Module):
         """With no `aperture_terms`, it is told nothing of a mask."""
         super().__init__()
         reach, width = architecture.reach, architecture.layers.widths[0]
-        self.aperture_terms = aperture_terms
+        self.aperture_terms, self._overshoot = aperture_terms, architecture.overshoot
         self.surroundings = Surroundings(reach)
         candidates = reach.candidates
         self.pixel_stem = Conv(PIXEL_PLANES, width, gain=1.0)
@@ -194,9 +196,10 @@ class ChoosingNet(nn.Module):
             nudge = _lerp(nudge, _lerp(shares[2], shares[1], goes_near), moves)
         # A point stays in front of the camera, so that none is lost.
         refined_mm = self._nudged_mm(chosen_mm, nudge, view)
-        if throughput is None:  # behind a mask, noise alone can need larger moves
-            refined_mm = keep_shallow_relief(refined_mm, view)
-        refined_mm = keep_out_of_gaps(refined_mm, view).clamp(min=1) * view.valid
+        overshoot = None
+        if throughput is None:  # behind a mask, noise and defocus can need larger moves
+            refined_mm, overshoot = keep_shallow_relief(refined_mm, view), self._overshoot
+        refined_mm = keep_out_of_gaps(refined_mm, view, overshoot).clamp(min=1) * view.valid
         return merge_blocks(refined_mm, depth_mm), merge_blocks(confidence * view.valid, depth_mm)
 
 

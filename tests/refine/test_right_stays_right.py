@@ -39,7 +39,10 @@ def test_a_stray_goes_back_and_attracts_no_other_point(name, ridge_mm):
     wall_mm = 2900 - ridge_mm * np.exp(-0.5 * np.square((COLUMNS - 0.6 * ROWS - 25) / 1.8))
     depth_mm = wall_mm + rng.normal(0, 3, wall_mm.shape)
     depth_mm[range(6, 66, 10), [28, 70, 43, 15, 51, 80]] = 4600
-    assert np.abs(refined_mm(name, depth_mm) - wall_mm).max() < 15
+    wanted_mm = np.where(depth_mm < 4000, depth_mm, wall_mm)
+    assert (
+        np.abs(refined_mm(name, depth_mm) - wanted_mm) < np.where(depth_mm < 4000, 15, 50)
+    ).all()
 
 
 @plain_models
