@@ -10,7 +10,7 @@ from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
 from masktof_cam.registration.flat_field import pixel_centres
 
-#: From the table of flying pixels against misalignment in calibration/README.md.
+#: From the tolerances in calibration/README.md.
 WELL_ALIGNED_PX = 1 / 9
 MAX_DRIFT_PX = 1 / 9
 

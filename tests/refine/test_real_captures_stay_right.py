@@ -57,17 +57,15 @@ def both_scores(refined_mm, raw_mm):
     return score_capture(refined_mm, raw_mm), score_capture(raw_mm, raw_mm)
 
 
-def test_settled_points_stay_and_strays_go_back(depths):
+def test_settled_points_stay_and_strays_go_back(depths, name):
     pairs = [both_scores(*depths(capture)) for capture in [*HELIOS, *STILL, "pallet-moving"]]
     assert not any(after.settled_moved for after, _ in pairs)
     left, strays = (sum(scores.strays for scores in side) for side in zip(*pairs))
-    print(left, strays)
-    assert strays > 1000 and left <= strays / 5
+    assert strays > 1000 and left <= {"open": 0.08, "open-fast": 0.2}[name] * strays
 
 
 def test_a_flat_board_gets_flatter(depths):
     after, before = both_scores(*depths("board-1m"))
-    print(after.flatness_mm, before.flatness_mm)
     assert after.flatness_mm <= 0.6 * before.flatness_mm
 
 
@@ -90,8 +88,7 @@ def test_temporal_steadies_still_scenes(depths, capture):
     if capture == "board-5m":  # someone moves at its right edge, and is rightly followed
         assert after.flicker_percent <= 0.8 * before.flicker_percent
         after, before = both_scores(*(each[..., :260].copy() for each in (refined_mm, raw_mm)))
-    print(after.flicker_percent / before.flicker_percent)
-    assert after.flicker_percent <= 0.5 * before.flicker_percent
+    assert after.flicker_percent <= 0.145 * before.flicker_percent
 
 
 def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
@@ -107,5 +104,4 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
 
     steady_mm, raw_mm = depths("pallet-moving", temporal=True)
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
-    print(trail_points(steady_mm, raw_mm), trail_points(smeared_mm, raw_mm), (raw_mm > 0).sum())
-    assert trail_points(steady_mm, raw_mm) <= 70 < trail_points(smeared_mm, raw_mm) / 50
+    assert trail_points(steady_mm, raw_mm) <= 48 < trail_points(smeared_mm, raw_mm) / 50

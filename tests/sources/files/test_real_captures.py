@@ -61,4 +61,4 @@ def test_refinement_steadies_flat_surfaces_without_moving_them(data):
     spreads_mm = [float(depths.std(axis=0)[is_flat].mean()) for depths in (raw, refined)]
     shift_mm = float((refined - raw).mean(axis=0)[is_flat].mean())
     print(f"spread {spreads_mm[0]:.3f} -> {spreads_mm[1]:.3f} mm, shift {shift_mm:+.3f} mm")
-    assert is_flat.sum() > 20_000 and spreads_mm[1] < spreads_mm[0] and abs(shift_mm) < 1
+    assert is_flat.sum() > 20_000 and spreads_mm[1] < 0.36 * spreads_mm[0] and abs(shift_mm) < 0.11
