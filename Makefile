@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 CAM := $(BIN)/masktof-cam
 OUT := demo-output
-# A rig as it might be after a first rough alignment: upside down, mirrored, and a little off.
-RIG := x=3.3,y=-2.1,rotation=180.03,scale=1.0003,mirrored,blur=0.03
+# A rig as it might be after alignment: upside down, mirrored, and a little off.
+RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
 
 .PHONY: demo test test-py38 lint
 
