@@ -13,7 +13,8 @@ LOSSES = {"paper": (100.0, 0.08), "l1": (100.0, 0.0), "chamfer": (0.0, 0.08)}  #
 
 def _points(depth_mm: Tensor, valid: Tensor) -> Tensor:
     rows, columns = torch.nonzero(valid, as_tuple=True)
-    return torch.stack([columns.to(depth_mm), rows.to(depth_mm), depth_mm[valid]], 1)
+    # Training flushes denormals to zero, and SciPy's tree then crashes on coordinates of 0.
+    return torch.stack([columns.to(depth_mm), rows.to(depth_mm), depth_mm[valid]], 1) + 1
 
 
 def _to_nearest(points: Tensor, others: Tensor) -> Tensor:

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -60,3 +63,15 @@ def test_a_few_steps_lower_the_loss(arch, loss, monkeypatch):
     monkeypatch.setattr("masktof_cam.training.loop.make_batch", lambda *_: batch)
     losses = [trainer.step() for _ in range(25 if arch == "fast" else 4)]
     assert losses[-1] < losses[0]
+
+
+def test_chamfer_survives_the_flushed_denormals_of_training():
+    script = """
+import torch
+from masktof_cam.training.paper_losses import chamfer_distance
+torch.set_flush_denormal(True)
+depth_mm, valid = torch.full((64, 64), 900.0), torch.zeros(64, 64, dtype=bool)
+valid[:40, 0] = valid[0, 63] = True
+print(float(chamfer_distance(depth_mm, depth_mm + 0.5, valid)))
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script])) == 0.5
