@@ -21,7 +21,7 @@ _MULTIPLE_PX = 16
 #: Rows of context beyond a band's own. A test bounds what a seam changes.
 _HALO_PX = 16
 _MIN_BAND_PX = 64
-_MAX_BAND_PIXELS = 1 << 20
+_MAX_BAND_PIXELS = 1 << 19
 _MAX_LANES = 4
 
 

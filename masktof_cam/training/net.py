@@ -149,6 +149,14 @@ class ChoosingNet(nn.Module):
         reach = view.relative_span.clamp(_MIN_NUDGE_RANGE, _MAX_NUDGE_RANGE)
         return depth_mm * (share * reach + (1 - 0.5 * reach))
 
+    def guarded(self, depth_mm: Tensor, view: View, is_plain: bool) -> Tensor:
+        """Behind a mask, noise and defocus can need larger moves than a plain camera's."""
+        if is_plain:
+            depth_mm = keep_shallow_relief(depth_mm, view)
+        depth_mm = keep_out_of_gaps(depth_mm, view, self._overshoot if is_plain else None)
+        # A point stays in front of the camera, so that none is lost.
+        return depth_mm.clamp(min=1) * view.valid
+
     def propose(
         self,
         depth_mm: Tensor,
@@ -194,12 +202,7 @@ class ChoosingNet(nn.Module):
         nudge = shares[0]
         if self._nudges == 3:
             nudge = _lerp(nudge, _lerp(shares[2], shares[1], goes_near), moves)
-        # A point stays in front of the camera, so that none is lost.
-        refined_mm = self._nudged_mm(chosen_mm, nudge, view)
-        overshoot = None
-        if throughput is None:  # behind a mask, noise and defocus can need larger moves
-            refined_mm, overshoot = keep_shallow_relief(refined_mm, view), self._overshoot
-        refined_mm = keep_out_of_gaps(refined_mm, view, overshoot).clamp(min=1) * view.valid
+        refined_mm = self.guarded(self._nudged_mm(chosen_mm, nudge, view), view, throughput is None)
         return merge_blocks(refined_mm, depth_mm), merge_blocks(confidence * view.valid, depth_mm)
 
 

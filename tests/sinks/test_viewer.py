@@ -65,7 +65,7 @@ def test_a_browser_switches_raw_to_refined_and_saves_a_frame(
     line = next(line for line in process.stdout if "ssh -L" in line)
     assert f"ssh -L {port}:127.0.0.1:{port}" in line
     page.goto(f"http://127.0.0.1:{port}")
-    expect(page.get_by_text(re.compile(r"fps, latency p50"))).to_be_visible()
+    expect(page.get_by_text(re.compile(r"latency p50 \d+ ms"))).to_be_visible()
     page.get_by_role("checkbox").check()
     pictures = []
     for count, version in enumerate(("Raw", "Refined"), start=1):

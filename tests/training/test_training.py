@@ -109,6 +109,8 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
     chosen_mm = torch.where(
         proposals.move_logit > 0, torch.where(proposals.near_logit > 0, near_mm, far_mm), stay_mm
     )
+    view = trainer.net.surroundings(*images, batch.mask_inputs(0)[0])
+    chosen_mm = trainer.net.guarded(chosen_mm, view, is_plain=trainer.mask is None)
     expected_mm, confidence = (
         torch.pixel_shuffle(planes, 2)[0, 0].numpy()
         for planes in (chosen_mm, proposals.confidence_logit.sigmoid())
