@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 CAM := $(BIN)/masktof-cam
 OUT := demo-output
+# setuptools notes that a folder named like the package can shadow it; here that folder is the package.
+INSTALL_EDITABLE := PYTHONWARNINGS="ignore:Editable installation" $(BIN)/pip install --quiet -e
 # A rig as it might be after alignment: upside down, mirrored, and a little off.
 RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
 
@@ -31,11 +33,11 @@ test-py38:
 .venv/base.stamp: setup.cfg
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --upgrade pip
-	$(BIN)/pip install --quiet -e .
+	@$(INSTALL_EDITABLE) .
 	touch $@
 
 .venv/dev.stamp: .venv/base.stamp
 	bash .ci/system-packages
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet -e '.[bags,dev,open3d,peers,train,viewer]' -r tests/ros-requirements.txt
+	@$(INSTALL_EDITABLE) '.[bags,dev,open3d,peers,train,viewer]' -r tests/ros-requirements.txt
 	touch $@
