@@ -1,6 +1,6 @@
 """Images as planes of 2 x 2 blocks.
 
-Each function has two spellings of one result: the quickest in torch, and the quickest in
+Most functions have two spellings of one result: the quickest in torch, and the quickest in
 ONNX Runtime, which is the one exported. A test holds the graph to the torch net.
 """
 

@@ -9,7 +9,7 @@ from masktof_cam.training.surroundings import View
 #: A result ends within this share of the depth from an extreme, plus this many times as far as
 #: the block's innermost point was measured.
 _GAP_SHARE, _GAP_GAIN = 0.005, 12.0
-#: Relief up to this share of the depth allows only a move that cannot make a right point wrong.
+#: Relief up to this share of the depth allows only a move of less than the limit for a wrong point.
 _SHALLOW_SHARE, _HARMLESS_SHARE = 0.018, 0.0045
 _GAIN_BEYOND_SHALLOW = 30.0
 
