@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from masktof_cam.ros import decoding, recording
 from masktof_cam.ros import messages as ros
-from masktof_cam.ros import recording
 from masktof_cam.ros.node import import_ros, message_class, shared_node
 from masktof_cam.sinks.ros_frames import DEFAULT_PREFIX
 from masktof_cam.sources.opener import open_source
@@ -32,7 +32,7 @@ def run(seconds: float) -> dict[str, Any]:
     quality, arrivals_ns = import_ros("rclpy.qos").qos_profile_sensor_data, {}
 
     def receive(data: bytes) -> None:
-        arrivals_ns[ros.decode_stamp_ns(data)] = time.time_ns()
+        arrivals_ns[decoding.decode_stamp_ns(data)] = time.time_ns()
 
     with shared_node() as node:
         executor = import_ros("rclpy.executors").SingleThreadedExecutor(context=node.context)

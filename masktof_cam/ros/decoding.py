@@ -8,8 +8,11 @@ import struct
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from masktof_cam.errors import MaskTofError
-from masktof_cam.ros.messages import FIELDS
+from masktof_cam.optics.lens import Intrinsics
+from masktof_cam.ros.messages import CAMERA_INFO, FIELDS, FLOAT_ARRAY, IMAGE, STRING
 
 _CODES = {
     "bool": "?",
@@ -20,6 +23,11 @@ _CODES = {
     "float64": "d",
 }
 _CDR_HEAD_BYTES = 4
+_DTYPE_OF_OWN_ENCODING: dict[str, np.dtype] = {
+    "32FC1": np.dtype("<f4"),
+    "mono16": np.dtype("<u2"),
+    "rgb8": np.dtype("3u1"),
+}
 #: Of a cloud's fields, or a lens's distortion terms.
 _MAX_ITEMS = 1024
 
@@ -46,8 +54,8 @@ class _Reader:
         self.position += size if self._is_ros1 else (_CDR_HEAD_BYTES - self.position) % size + size
         return struct.unpack_from(self.order + code, self._data, self.position - size)[0]
 
-    def _bytes(self) -> slice:
-        size = self._number("I")
+    def _bytes(self, item_bytes: int = 1) -> slice:
+        size = self._number("I") * item_bytes
         self.position += size
         if self.position > len(self._data):
             raise struct.error
@@ -57,6 +65,8 @@ class _Reader:
         if (kind, brackets) == ("uint8", "[]"):
             self.span = self._bytes()
             return self._data[self.span]
+        if (kind, brackets) == ("float32", "[]"):
+            return np.frombuffer(self._data[self._bytes(4)], self.order + "f4")
         if brackets:
             if (count := int(brackets[1:-1] or self._number("I"))) > _MAX_ITEMS:
                 raise struct.error
@@ -87,3 +97,35 @@ def with_data(message: Any, data: bytes) -> bytes:
     encoded, span, order = message.encoded
     length = struct.pack(order + "I", len(data))
     return b"".join([encoded[: span.start - len(length)], length, data, encoded[span.stop :]])
+
+
+def _own(data: bytes, kind: str) -> Any:
+    """A message of one of our recordings, whose reader skips a frame at a `struct.error`."""
+    return _Reader(data, is_ros1=False).value(kind)
+
+
+def decode_stamp_ns(data: bytes) -> int:
+    """Of any message that begins with a header."""
+    stamp = _own(data, "builtin_interfaces/Time")
+    return int(stamp.sec * 10**9 + stamp.nanosec)
+
+
+def decode_string(data: bytes) -> str:
+    return str(_own(data, STRING).data)
+
+
+def decode_image(data: bytes) -> np.ndarray:
+    image = _own(data, IMAGE)
+    dtype = _DTYPE_OF_OWN_ENCODING[image.encoding]
+    return np.frombuffer(image.data, dtype).reshape(image.height, image.width, *dtype.shape).copy()
+
+
+def decode_float_array(data: bytes) -> np.ndarray:
+    array = _own(data, FLOAT_ARRAY)
+    return array.data.reshape([axis.size for axis in array.layout.dim]).copy()
+
+
+def decode_camera_info(data: bytes) -> Intrinsics:
+    info = _own(data, CAMERA_INFO)
+    fx, _, cx, _, fy, cy, *_ = info.k
+    return Intrinsics(fx, fy, cx, cy, tuple(info.d), info.distortion_model == "equidistant")

@@ -23,11 +23,6 @@ STRING = "std_msgs/msg/String"
 FLOAT_ARRAY = "std_msgs/msg/Float32MultiArray"
 
 _ENCAPSULATION = b"\x00\x01\x00\x00"
-_DTYPE_OF_ENCODING: dict[str, np.dtype] = {
-    "32FC1": np.dtype("<f4"),
-    "mono16": np.dtype("<u2"),
-    "rgb8": np.dtype("3u1"),
-}
 _FLOAT32_FIELD = 7
 FIELDS = {
     IMAGE: "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 is_bigendian;"
@@ -84,42 +79,8 @@ class _Encoder:
         return b"".join([_ENCAPSULATION, self._body, b"" if tail is None else tail.data, last])
 
 
-class _Decoder:
-    def __init__(self, data: bytes) -> None:
-        self._body, self._offset = memoryview(data)[len(_ENCAPSULATION) :], 0
-
-    def number(self, code: str = "I") -> int:
-        size = struct.calcsize(code)
-        self._offset += -self._offset % size + size
-        return struct.unpack_from("<" + code, self._body, self._offset - size)[0]
-
-    def sequence(self, item_bytes: int = 1) -> memoryview:
-        size = self.number() * item_bytes
-        self._offset += size
-        return self._body[self._offset - size : self._offset]
-
-    def text(self) -> str:
-        return bytes(self.sequence()[:-1]).decode()
-
-    def skip_header(self) -> None:
-        _stamp, _frame_id = (self.number(), self.number()), self.text()
-
-    def doubles(self, count: int) -> tuple[float, ...]:
-        return tuple(self.number("d") for _ in range(count))
-
-
-def decode_stamp_ns(data: bytes) -> int:
-    """Of any message that begins with a header."""
-    message = _Decoder(data)
-    return message.number() * 10**9 + message.number()
-
-
 def encode_string(value: str) -> bytes:
     return _Encoder().text(value).finish()
-
-
-def decode_string(data: bytes) -> str:
-    return _Decoder(data).text()
 
 
 def encode_image(image: np.ndarray, timestamp_ns: int, frame_id: str = "") -> bytes:
@@ -128,14 +89,6 @@ def encode_image(image: np.ndarray, timestamp_ns: int, frame_id: str = "") -> by
     message = _Encoder().header(timestamp_ns, frame_id).put("I", *image.shape[:2]).text(encoding)
     message.put("B", 0).put("I", image.nbytes // len(image), image.nbytes)
     return message.finish(np.ascontiguousarray(image))
-
-
-def decode_image(data: bytes) -> np.ndarray:
-    message = _Decoder(data)
-    message.skip_header()
-    shape, dtype = (message.number(), message.number()), _DTYPE_OF_ENCODING[message.text()]
-    _is_big_endian, _step = message.number("B"), message.number()
-    return np.frombuffer(message.sequence(), dtype).reshape(*shape, *dtype.shape).copy()
 
 
 def encode_cloud(
@@ -157,15 +110,6 @@ def encode_float_array(array: np.ndarray) -> bytes:
     return message.put("I", 0, array.size).finish(np.ascontiguousarray(array, "<f4"))
 
 
-def decode_float_array(data: bytes) -> np.ndarray:
-    message, shape = _Decoder(data), []
-    for _ in range(message.number()):
-        _label, size, _stride = message.text(), message.number(), message.number()
-        shape.append(size)
-    _data_offset = message.number()
-    return np.frombuffer(message.sequence(4), "<f4").reshape(shape).copy()
-
-
 def encode_camera_info(
     lens: Intrinsics, width: int, height: int, timestamp_ns: int, frame_id: str = ""
 ) -> bytes:
@@ -177,11 +121,3 @@ def encode_camera_info(
     message.text(model).put("I", len(terms))
     message.put("d", *terms, *matrix[:, :3].ravel(), *np.eye(3).ravel(), *matrix.ravel())
     return message.put("I", 0, 0, 0, 0, 0, 0).put("B", 0).finish()
-
-
-def decode_camera_info(data: bytes) -> Intrinsics:
-    message = _Decoder(data)
-    message.skip_header()
-    _size, model = (message.number(), message.number()), message.text()
-    terms, matrix = message.doubles(message.number()), message.doubles(9)
-    return Intrinsics(matrix[0], matrix[4], matrix[2], matrix[5], terms, model == "equidistant")

@@ -16,6 +16,7 @@ from masktof_cam.frame import Frame, StreamInfo, check_image_size
 from masktof_cam.optics.axes import OPTICAL_AXES, CameraPose
 from masktof_cam.optics.lens import Intrinsics, Rays
 from masktof_cam.optics.registration import Registration
+from masktof_cam.ros import decoding
 from masktof_cam.ros import messages as ros
 from masktof_cam.ros.arrays import infinities_of, with_infinities
 
@@ -102,14 +103,14 @@ def frame_from_messages(messages: dict[str, bytes], shape: tuple[int, int]) -> F
     def exact(topic: str, *planes: int) -> np.ndarray | None:
         if topic not in messages:
             return None
-        return ros.decode_float_array(messages[topic]).reshape(*planes, *shape)
+        return decoding.decode_float_array(messages[topic]).reshape(*planes, *shape)
 
     def image(topic: str, *channels: int) -> np.ndarray:
-        return ros.decode_image(messages[topic]).reshape(*shape, *channels)
+        return decoding.decode_image(messages[topic]).reshape(*shape, *channels)
 
     depth_mm, amplitude = exact(EXACT_DEPTH), exact(EXACT_AMPLITUDE)
     depth_m = image(DEPTH)
-    details = json.loads(ros.decode_string(messages[FRAME]))
+    details = json.loads(decoding.decode_string(messages[FRAME]))
     return Frame(
         counts_to_mm(depth_m) if depth_mm is None else depth_mm,
         image(AMPLITUDE) if amplitude is None and AMPLITUDE in messages else amplitude,

@@ -12,8 +12,7 @@ import numpy as np
 
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.ros import messages as ros
-from masktof_cam.ros import recording
+from masktof_cam.ros import decoding, recording
 from masktof_cam.ros.mcap_records import MAGIC, MessageScan, read_library, read_summary
 from masktof_cam.ros.recording import CAMERA_INFO, DEPTH, FRAME, RAYS, STREAM
 
@@ -79,8 +78,8 @@ class RecordingReader:
         for topic, _, data in self._messages():
             seen[topic], frames = data, frames + (topic == FRAME)
             if topic == STREAM:
-                slopes = ros.decode_float_array(seen[RAYS]) if RAYS in seen else None
-                return json.loads(ros.decode_string(data)), slopes
+                slopes = decoding.decode_float_array(seen[RAYS]) if RAYS in seen else None
+                return json.loads(decoding.decode_string(data)), slopes
             if frames == _FRAMES_TO_SEARCH:
                 break
         if frames:
@@ -94,8 +93,8 @@ class RecordingReader:
 
     def _rebuilt_description(self, frame: dict[str | None, bytes]) -> dict[str, Any]:
         """For a file whose only copy failed its checksum, as in those of the first release."""
-        height, width = ros.decode_image(frame[DEPTH]).shape
-        lens = ros.decode_camera_info(frame[CAMERA_INFO]) if CAMERA_INFO in frame else None
+        height, width = decoding.decode_image(frame[DEPTH]).shape
+        lens = decoding.decode_camera_info(frame[CAMERA_INFO]) if CAMERA_INFO in frame else None
         rebuilt = recording.describe(StreamInfo(str(self.path), width, height, intrinsics=lens))
         with self.path.open("rb") as stream:
             head = stream.read(min(_SALVAGE_BYTES, 8 * width * height + (1 << 20)))
@@ -129,8 +128,8 @@ class RecordingReader:
         """From each frame's messages in turn. A description among them may change the stream."""
         width, height, *_ = first_geometry = first_geometry or self.geometry
         if messages.get(STREAM, self._last_description) != self._last_description:
-            description = json.loads(ros.decode_string(messages[STREAM]))
-            slopes = ros.decode_float_array(messages[RAYS]) if RAYS in messages else None
+            description = json.loads(decoding.decode_string(messages[STREAM]))
+            slopes = decoding.decode_float_array(messages[RAYS]) if RAYS in messages else None
             is_first = recording.geometry_of(description) == first_geometry
             self._changed = (
                 None

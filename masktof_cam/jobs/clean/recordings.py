@@ -12,10 +12,9 @@ from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.helios import MM_PER_COUNT
 from masktof_cam.jobs.clean.edits import Edits, copy_with
 from masktof_cam.jobs.clean.mending import Mender
+from masktof_cam.ros import decoding, recording
 from masktof_cam.ros import messages as ros
-from masktof_cam.ros import recording
 from masktof_cam.ros.bags.base import Bag
-from masktof_cam.ros.decoding import decode, with_data
 from masktof_cam.ros.recording_reader import MALFORMED, RecordingReader
 from masktof_cam.sinks.cloud import frame_xy_mm
 from masktof_cam.sources.options import SourceOptions
@@ -43,11 +42,11 @@ class RecordingCleaning:
                 frame, depth_mm=depth_mm, correction_mm=depth_mm - frame.depth_mm
             )
             edited[recording.XY] = ros.encode_float_array(frame_xy_mm(refined, stream))
-        image = decode(stored[recording.DEPTH], ros.IMAGE, False, recording.DEPTH)
+        image = decoding.decode(stored[recording.DEPTH], ros.IMAGE, False, recording.DEPTH)
         depth_m = np.where(
-            frame.valid, depth_mm / np.float32(1000), ros.decode_image(stored[recording.DEPTH])
+            frame.valid, depth_mm / np.float32(1000), decoding.decode_image(stored[recording.DEPTH])
         )
-        return {**edited, recording.DEPTH: with_data(image, depth_m.tobytes())}
+        return {**edited, recording.DEPTH: decoding.with_data(image, depth_m.tobytes())}
 
     def _edits(self, mender: Mender) -> Edits:
         stored: dict[str, bytes] = {}
