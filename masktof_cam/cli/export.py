@@ -59,7 +59,4 @@ def command(json_path: str | None, **arguments: Any) -> None:
     from masktof_cam.cli.report import Report
     from masktof_cam.jobs.export import run_export
 
-    run_export(
-        Report(json_path, arguments["overwrite"]),
-        **arguments,
-    )
+    run_export(Report(json_path, arguments["overwrite"]), **arguments)

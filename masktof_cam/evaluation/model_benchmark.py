@@ -11,8 +11,8 @@ import numpy as np
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.evaluation.smoothing_peers import bilateral_then_snap
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.jobs.model_choice import refiner_on
 from masktof_cam.jobs.timing import time_action
+from masktof_cam.refine.refiner import StrictRefiner
 from masktof_cam.refine.routes import ROUTES
 
 _MATRIX_SIDE = 2048
@@ -36,7 +36,7 @@ def _contenders(
         for name, (frame, stream) in frames.items():
             try:
                 actions[name, str(route)] = functools.partial(
-                    refiner_on(route, stream, name).refine, frame
+                    StrictRefiner(route, stream, name).refine, frame
                 )
             except MaskTofError as error:
                 warn(f"{name} is not timed on {route}. {error}")

@@ -20,8 +20,8 @@ from masktof_cam.errors import CameraError, MaskTofError
 from masktof_cam.formats.jetson import TEGRA_RELEASE, is_jetson
 from masktof_cam.formats.model_files import import_onnxruntime
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.jobs.model_choice import refiner_on
 from masktof_cam.jobs.timing import time_action
+from masktof_cam.refine.refiner import StrictRefiner
 from masktof_cam.refine.routes import ROUTES, Route
 from masktof_cam.refine.self_check import edges_frame
 from masktof_cam.sources.cameras import arena, flex
@@ -111,7 +111,7 @@ def _check_route(route: Route) -> Finding:
         )
         return Finding(status, subject, "not in this onnxruntime", remedy)
     try:
-        refiner = refiner_on(route, StreamInfo("doctor", 640, 480), "open-fast")
+        refiner = StrictRefiner(route, StreamInfo("doctor", 640, 480), "open-fast")
     except MaskTofError as error:
         if route.is_compiled:
             return Finding(WARNING, subject, str(error), "Runs will take a slower route.")

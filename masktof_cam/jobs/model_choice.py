@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from typing import Any, Callable, Iterator
 
-from masktof_cam.errors import MaskTofError, MaskTofWarning, UsageError
+from masktof_cam.errors import UsageError
 from masktof_cam.formats.model_files import Model, load_mask, load_model
 from masktof_cam.frame import StreamInfo
 from masktof_cam.refine.refiner import Refiner
@@ -15,16 +14,6 @@ from masktof_cam.registration.rig_warnings import DriftWatch, warn_if_misaligned
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.opener import open_for_run
 from masktof_cam.sources.options import SourceOptions
-
-
-def refiner_on(route: Route, stream: StreamInfo, model: str) -> Refiner:
-    """On exactly that route, or an error that says why not."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", r".* Trying \w+ \(", MaskTofWarning)
-        try:
-            return Refiner(stream, model, provider=route.provider, compile=route.is_compiled)
-        except MaskTofWarning as fall_back:
-            raise MaskTofError(str(fall_back).rpartition(" Trying ")[0]) from fall_back
 
 
 class ModelChoice:

@@ -182,6 +182,17 @@ class Refiner:
         return images
 
 
+class StrictRefiner(Refiner):
+    """On exactly one route, to test or time it. If that does not start, the error says why."""
+
+    def __init__(self, route: Route, stream: StreamInfo, model: str) -> None:
+        self._only_route = route
+        super().__init__(stream, model, provider=route.provider, compile=route.is_compiled)
+
+    def _start(self, routes: list[Route]) -> None:
+        super()._start([self._only_route])
+
+
 def _check_mask(model: Model, stream: StreamInfo) -> None:
     registration = stream.registration
     if model.info.mask is None:
