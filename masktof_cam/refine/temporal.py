@@ -7,11 +7,14 @@ Noise is estimated from the frames themselves, so there is nothing to set.
 from __future__ import annotations
 
 import math
+from typing import Tuple
 
 import cv2
 import numpy as np
 
 from masktof_cam.frame import Frame
+
+Places = Tuple[np.ndarray, ...]  # rows and columns
 
 _MAX_AVERAGED = 16
 _MAX_GAP_NS = 10**9
@@ -27,7 +30,11 @@ _MOVING_PIXELS, _LASTING_FRAMES = 6, 4
 _OFFSET_SIGMAS, _OFFSET_SAMPLES_A_SIDE = (0.5, 2.0), 50
 _AROUND = np.ones((3, 3), np.uint8)
 _LEAST_SIGMA_SHARE = 1e-4
+_LEAST_LIGHT, _MOST_DIMNESS = 1e-6, 8.0
 _JUMP_SHARE = 0.02
+#: A kept depth is stale if it lies outside the range of a window's measurements, by this share of
+#: its distance from the pixel's own.
+_STALE_SHARE, _STALE_RADIUS_PX = 0.2, 3
 #: A pixel changes surface only once its measurement has come this share of the way.
 _SWITCH_SHARE = 0.3
 #: With less than this it counts as still, whatever happens around it.
@@ -68,6 +75,16 @@ def _noise_mm(change_mm: np.ndarray, is_seen: np.ndarray, depth_mm: np.ndarray) 
     return cv2.resize(noise_mm, change_mm.shape[::-1], interpolation=cv2.INTER_NEAREST)
 
 
+def _dimness(light: np.ndarray) -> np.ndarray:
+    """How many times darker than its surroundings each pixel is, and so noisier, if at all.
+
+    A thin dark thing is too small to show in `_noise_mm`, and its noise would pass for motion.
+    """
+    typical = cv2.medianBlur(light[::4, ::4], 3)
+    typical = cv2.resize(typical, light.shape[::-1], interpolation=cv2.INTER_NEAREST)
+    return np.clip(typical / (light + _LEAST_LIGHT), 1, _MOST_DIMNESS, out=typical)
+
+
 def _common_offset_mm(
     change_mm: np.ndarray, noise_mm: np.ndarray, is_seen: np.ndarray
 ) -> np.float32:
@@ -97,13 +114,26 @@ def _calm(has_changed: np.ndarray, has_drifted: np.ndarray, is_seen: np.ndarray)
     return is_calm
 
 
-def _neighbours(image: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """9 x N values."""
-    row_steps, column_steps = np.indices((3, 3)).reshape(2, 9, 1) - 1
+def _neighbours(image: np.ndarray, at: Places, radius_px: int) -> np.ndarray:
+    """One column of values for each place."""
+    side_px = 2 * radius_px + 1
+    row_steps, column_steps = np.indices((side_px, side_px)).reshape(2, -1, 1) - radius_px
     return image[
-        np.clip(rows + row_steps, 0, len(image) - 1),
-        np.clip(columns + column_steps, 0, image.shape[1] - 1),
+        np.clip(at[0] + row_steps, 0, len(image) - 1),
+        np.clip(at[1] + column_steps, 0, image.shape[1] - 1),
     ]
+
+
+def _places(pixels: np.ndarray) -> Places:
+    return np.unravel_index(np.flatnonzero(pixels), pixels.shape)
+
+
+def _is_stale(kept_mm: np.ndarray, measured_mm: np.ndarray, at: Places) -> np.ndarray:
+    """Whether each kept depth is nearer, or farther, than all that is now measured around it."""
+    around_mm = _neighbours(measured_mm, at, _STALE_RADIUS_PX)
+    least_mm, most_mm = np.where(around_mm > 0, around_mm, np.inf).min(0), around_mm.max(0)
+    beyond_mm = np.maximum(least_mm - kept_mm, kept_mm - most_mm)
+    return beyond_mm > _STALE_SHARE * np.abs(kept_mm - measured_mm[at])
 
 
 class TemporalFilter:
@@ -146,7 +176,14 @@ class TemporalFilter:
             _put(change_mm, change_mm - offset_mm, is_seen)
             for image in (self._mean_mm, self._shown_mm, self._chosen_at_mm):
                 _put(image, image + offset_mm, image > 0)
+        if amplitude is not None and self._light is not None:
+            noise_mm *= _dimness(np.maximum(amplitude, self._light))
         is_odd = self._forget_what_moved(np.divide(change_mm, noise_mm, out=change_mm), is_seen)
+        odd = _places(is_odd)
+        is_stale = _is_stale(self._mean_mm[odd], depth_mm, odd)
+        stale = odd[0][is_stale], odd[1][is_stale]
+        is_odd[stale], self._counts[stale] = False, 0
+        self._measured_mm = depth_mm
         self._is_still = valid & (self._counts > 0)
         added = (valid & ~is_odd).view(np.uint8).astype(np.float32)
         self._counts += added
@@ -186,16 +223,16 @@ class TemporalFilter:
         has_jumped = (
             cv2.absdiff(refined_mm, self._shown_mm) > _JUMP_SHARE * self._shown_mm
         ) & valid
-        may_hold = has_jumped & (self._shown_mm > 0) & self._is_calm
-        at = np.unravel_index(np.flatnonzero(may_hold), may_hold.shape)
+        at = _places(has_jumped & (self._shown_mm > 0) & self._is_calm)
         shown_mm = self._shown_mm[at]
         progress = (self._mean_mm[at] - self._chosen_at_mm[at]) / (refined_mm[at] - shown_mm)
         # The surface that it had may itself have moved a little; its neighbours know where to.
-        around_mm = _neighbours(refined_mm, *at)
+        around_mm = _neighbours(refined_mm, at, 1)
         nearest_mm = around_mm[np.abs(around_mm - shown_mm).argmin(0), np.arange(len(shown_mm))]
         is_there = np.abs(nearest_mm - shown_mm) < _JUMP_SHARE * shown_mm
         is_still = self._is_still[at] | (np.abs(progress) < _UNCHANGED_SHARE)
         is_held = (np.abs(progress) < _SWITCH_SHARE) & (is_still | is_there)
+        is_held &= is_there | ~_is_stale(shown_mm, self._measured_mm, at)
         held = at[0][is_held], at[1][is_held]
         refined_mm[held] = np.where(is_still, shown_mm, nearest_mm)[is_held]
         has_jumped[held] = False

@@ -23,13 +23,7 @@ RIM_LIMITS = {
 
 #: Goals that are missed, and how far each may be.
 RIM_MISSES = {("open", "board-5m"): 0.15}
-FLICKER_MISSES = {
-    ("open", "board-1m"): 0.25,
-    ("open", "board-5m"): 0.46,
-    ("open-fast", "board-5m"): 0.5,
-}
 FLATNESS_MISSES = {"open-fast": 0.62}
-TRAIL_MISSES = {"open-fast": 55}
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
 LIP_LIMITS = {"open": 0.051, "open-fast": 0.128}
 
@@ -106,18 +100,17 @@ def test_the_rim_of_a_board_is_cleaned(request, depths, name, capture):
 
 
 @pytest.mark.parametrize("capture", STILL)
-def test_temporal_steadies_still_scenes(request, depths, name, capture):
+def test_temporal_steadies_still_scenes(depths, capture):
     refined_mm, raw_mm = depths(capture, temporal=True)
     after, before = both_scores(refined_mm, raw_mm)
     assert after.noise_mm <= 0.12 * before.noise_mm
     if capture == "board-5m":  # someone moves at its right edge, and is rightly followed
         assert after.flicker_percent <= 0.8 * before.flicker_percent
         after, before = both_scores(*(each[..., :260].copy() for each in (refined_mm, raw_mm)))
-    flicker = after.flicker_percent / before.flicker_percent
-    check_goal(request, flicker, 0.145, FLICKER_MISSES.get((name, capture)))
+    assert after.flicker_percent <= 0.145 * before.flicker_percent
 
 
-def test_temporal_leaves_no_trail_behind_a_moving_camera(request, depths, name):
+def test_temporal_leaves_no_trail_behind_a_moving_camera(depths, name):
     """A trail is a point far from all that this frame measured around it."""
 
     def trail_points(refined_mm, raw_mm):
@@ -131,4 +124,4 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(request, depths, name):
     steady_mm, raw_mm = depths("pallet-moving", temporal=True)
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
     assert trail_points(smeared_mm, raw_mm) / 50 > 48
-    check_goal(request, trail_points(steady_mm, raw_mm), 48, TRAIL_MISSES.get(name))
+    assert trail_points(steady_mm, raw_mm) <= {"open": 26, "open-fast": 45}[name]

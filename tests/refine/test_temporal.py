@@ -6,6 +6,7 @@ import pytest
 from masktof_cam import Frame, Refiner, StreamInfo
 from masktof_cam.evaluation.real_lens_metrics import score_real_lens
 from masktof_cam.optics.lens import Intrinsics
+from masktof_cam.refine.temporal import TemporalFilter
 from masktof_cam.simulation import real_lens, solid_scenes
 from tests import scenes
 from tests.helpers import check_goal, clouds
@@ -55,6 +56,25 @@ def test_motion_leaves_no_trail(request, motion):
     assert wrong_ratio <= 1.02
     # Where nothing moves, the small net is a little less exact at edges once their noise is gone.
     check_goal(request, mae_ratio, 1.02, None if "pan_px" in motion else 1.035)
+
+
+def test_the_noise_of_a_thin_dark_thing_is_not_taken_for_motion():
+    rng, amplitude = np.random.default_rng(0), np.full((120, 160), 400, np.float32)
+    amplitude[30:90, 79:82] = 20
+    temporal = TemporalFilter()
+    for index in range(8):
+        depth_mm = np.float32(rng.normal(5000, 2000 / amplitude))
+        steady_mm, _ = temporal.steadied(Frame(depth_mm, index=index), depth_mm, amplitude)
+    assert steady_mm[30:90, 79:82].std() < 0.7 * depth_mm[30:90, 79:82].std()
+
+
+def test_a_depth_that_nothing_near_it_measures_any_more_is_not_kept():
+    rng, temporal = np.random.default_rng(0), TemporalFilter()
+    for index, speck_mm in enumerate([1000, 1000, 1000, 3000]):
+        depth_mm = np.float32(rng.normal(3000, 3, (120, 160)))
+        depth_mm[60, 80] = speck_mm
+        steady_mm, _ = temporal.steadied(Frame(depth_mm, index=index), depth_mm, None)
+    assert steady_mm[60, 80] == 3000
 
 
 @pytest.mark.parametrize("gap", [{"missed_before": 1}, {"index": 5}, {"timestamp_ns": 5 * 10**9}])
