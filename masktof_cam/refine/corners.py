@@ -9,11 +9,12 @@ import numpy as np
 _SIDE_PX = 7
 #: A corner that is further from its plane than this share of its depth holds an edge or a hole.
 _FLAT_SHARE = 0.006
-_ROWS, _COLUMNS = np.indices((_SIDE_PX, _SIDE_PX)).reshape(2, -1)
+#: The corner's pixels, from the corner outwards.
+_ROWS, _COLUMNS = np.array(sorted(np.ndindex(_SIDE_PX, _SIDE_PX), key=sum)).T
 _PLANE = np.c_[_ROWS, _COLUMNS, np.ones(_SIDE_PX**2)]
 _ONTO_PLANE = _PLANE @ np.linalg.pinv(_PLANE)
 #: The corner itself, and the pixel on either side of it.
-_SMOOTHED = np.flatnonzero(_ROWS + _COLUMNS < 2)
+_SMOOTHED = 3
 
 
 @functools.lru_cache(maxsize=4)
@@ -36,6 +37,9 @@ def smooth_corners(refined_mm: np.ndarray, correction_mm: np.ndarray, share: flo
     depths_mm = np.maximum(refined_mm.take(pixels), 1e-6)
     off_shares = (1 / depths_mm) @ _ONTO_PLANE * depths_mm - 1
     is_flat = (np.abs(off_shares).max(1) < _FLAT_SHARE) & (depths_mm[:, 0] > 1)
-    smoothed = np.ix_(is_flat, _SMOOTHED)
+    off_mm, smoothed = (
+        (share * depths_mm * off_shares)[is_flat, :_SMOOTHED],
+        pixels[is_flat, :_SMOOTHED],
+    )
     for image in (refined_mm, correction_mm):
-        image.flat[pixels[smoothed]] -= (share * depths_mm * off_shares)[smoothed]
+        image.flat[smoothed] -= off_mm

@@ -12,11 +12,21 @@ _COPY_SHARE, _COPY_MM = 0.002, 1.5
 _SAMPLED_LINES = 6
 
 
+def _sampled(image: np.ndarray, lines: int) -> np.ndarray:
+    return cleaned(image[:: max(1, len(image) // lines)])
+
+
+def _could_be_copies(lines_mm: np.ndarray, factor: int) -> bool:
+    runs_mm = lines_mm.reshape(-1, factor)
+    later_mm = runs_mm[:, 1:]
+    return not (np.abs(later_mm - runs_mm[:, :-1]) > _COPY_SHARE * later_mm + _COPY_MM).any()
+
+
 def _repeats_along_lines(lines_mm: np.ndarray, factor: int) -> bool:
-    runs_mm = cleaned(lines_mm).reshape(len(lines_mm), -1, factor)
-    within_mm = np.diff(runs_mm, axis=2)
-    if (np.abs(within_mm) > _COPY_SHARE * runs_mm[..., 1:] + _COPY_MM).any():
+    if not _could_be_copies(lines_mm, factor):
         return False
+    runs_mm = lines_mm.reshape(len(lines_mm), -1, factor)
+    within_mm = np.diff(runs_mm, axis=2)
     # Noise shows between runs and not within them. A drawn image has none, and is left alone.
     between_mm = runs_mm[:, 1:, 0] - runs_mm[:, :-1, -1]
     is_seen = (runs_mm[:, 2:, 0] > 0) & (runs_mm[:, 1:-1, 0] > 0) & (runs_mm[:, :-2, 0] > 0)
@@ -32,12 +42,14 @@ def _repeats_along_lines(lines_mm: np.ndarray, factor: int) -> bool:
 def repeat_factor(depth_mm: np.ndarray) -> int:
     """How many times each pixel is stored along a side."""
     height, width = depth_mm.shape
-    for factor in _FACTORS:
-        if height % factor or width % factor or min(height, width) < 8 * factor:
-            continue
-        # A few lines settle nearly every frame, at next to no cost.
+    factors = [n for n in _FACTORS if not (height % n or width % n or min(height, width) < 8 * n)]
+    # A few lines settle nearly every frame, at next to no cost. Copies in fours are also in twos.
+    few_mm = _sampled(depth_mm, _SAMPLED_LINES) if factors else depth_mm
+    if not any(_could_be_copies(few_mm, factor) for factor in factors if factor != 4):
+        return 1
+    for factor in factors:
         if all(
-            _repeats_along_lines(image[:: max(1, len(image) // lines)], factor)
+            _repeats_along_lines(_sampled(image, lines), factor)
             for lines in (_SAMPLED_LINES, 8 * _SAMPLED_LINES)
             for image in (depth_mm, depth_mm.T)
         ):
