@@ -75,14 +75,16 @@ def _noise_mm(change_mm: np.ndarray, is_seen: np.ndarray, depth_mm: np.ndarray) 
     return cv2.resize(noise_mm, change_mm.shape[::-1], interpolation=cv2.INTER_NEAREST)
 
 
-def _dimness(light: np.ndarray) -> np.ndarray:
+def _dimness(amplitude: np.ndarray, mean_light: np.ndarray) -> np.ndarray:
     """How many times darker than its surroundings each pixel is, and so noisier, if at all.
 
     A thin dark thing is too small to show in `_noise_mm`, and its noise would pass for motion.
     """
+    light = np.maximum(amplitude, mean_light)  # a bright thing that comes or goes is no noise
     typical = cv2.medianBlur(light[::4, ::4], 3)
     typical = cv2.resize(typical, light.shape[::-1], interpolation=cv2.INTER_NEAREST)
-    return np.clip(typical / (light + _LEAST_LIGHT), 1, _MOST_DIMNESS, out=typical)
+    light += _LEAST_LIGHT
+    return np.clip(np.divide(typical, light, out=light), 1, _MOST_DIMNESS, out=light)
 
 
 def _common_offset_mm(
@@ -116,16 +118,17 @@ def _calm(has_changed: np.ndarray, has_drifted: np.ndarray, is_seen: np.ndarray)
 
 def _neighbours(image: np.ndarray, at: Places, radius_px: int) -> np.ndarray:
     """One column of values for each place."""
-    side_px = 2 * radius_px + 1
-    row_steps, column_steps = np.indices((side_px, side_px)).reshape(2, -1, 1) - radius_px
-    return image[
-        np.clip(at[0] + row_steps, 0, len(image) - 1),
-        np.clip(at[1] + column_steps, 0, image.shape[1] - 1),
-    ]
+    steps = np.arange(-radius_px, radius_px + 1)[:, None]
+    rows, columns = (np.clip(axis + steps, 0, side - 1) for axis, side in zip(at, image.shape))
+    return image.take(rows[:, None] * image.shape[1] + columns).reshape(len(steps) ** 2, -1)
 
 
 def _places(pixels: np.ndarray) -> Places:
     return np.unravel_index(np.flatnonzero(pixels), pixels.shape)
+
+
+def _some(at: Places, which: np.ndarray) -> Places:
+    return at[0][which], at[1][which]
 
 
 def _is_stale(kept_mm: np.ndarray, measured_mm: np.ndarray, at: Places) -> np.ndarray:
@@ -177,11 +180,10 @@ class TemporalFilter:
             for image in (self._mean_mm, self._shown_mm, self._chosen_at_mm):
                 _put(image, image + offset_mm, image > 0)
         if amplitude is not None and self._light is not None:
-            noise_mm *= _dimness(np.maximum(amplitude, self._light))
+            noise_mm *= _dimness(amplitude, self._light)
         is_odd = self._forget_what_moved(np.divide(change_mm, noise_mm, out=change_mm), is_seen)
         odd = _places(is_odd)
-        is_stale = _is_stale(self._mean_mm[odd], depth_mm, odd)
-        stale = odd[0][is_stale], odd[1][is_stale]
+        stale = _some(odd, _is_stale(self._mean_mm[odd], depth_mm, odd))
         is_odd[stale], self._counts[stale] = False, 0
         self._measured_mm = depth_mm
         self._is_still = valid & (self._counts > 0)
@@ -232,8 +234,9 @@ class TemporalFilter:
         is_there = np.abs(nearest_mm - shown_mm) < _JUMP_SHARE * shown_mm
         is_still = self._is_still[at] | (np.abs(progress) < _UNCHANGED_SHARE)
         is_held = (np.abs(progress) < _SWITCH_SHARE) & (is_still | is_there)
-        is_held &= is_there | ~_is_stale(shown_mm, self._measured_mm, at)
-        held = at[0][is_held], at[1][is_held]
+        alone = np.flatnonzero(is_held & ~is_there)
+        is_held[alone] = ~_is_stale(shown_mm[alone], self._measured_mm, _some(at, alone))
+        held = _some(at, is_held)
         refined_mm[held] = np.where(is_still, shown_mm, nearest_mm)[is_held]
         has_jumped[held] = False
         _put(self._chosen_at_mm, self._mean_mm, has_jumped | ~self._is_calm)
