@@ -10,7 +10,7 @@ from masktof_cam.simulation.shapes import Rng, log_uniform
 from masktof_cam.simulation.solids import Canvas, Relief, Surfaces
 
 _BACK_MM = 1000.0  # patches are given their size later
-_STYLES = {"mixed": 0.39, "pile": 0.18, "rack": 0.2, "plate": 0.11, "board": 0.12}
+_STYLES = {"mixed": 0.36, "pile": 0.17, "rack": 0.2, "plate": 0.11, "board": 0.16}
 _ENGRAVED_SHARE = 0.12  # of the walls that would be flat
 
 

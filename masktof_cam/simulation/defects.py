@@ -48,7 +48,7 @@ def _random_camera(rng: Rng) -> real_lens.Camera:
     return real_lens.Camera(
         blur_px=rng.uniform(0.2, 1.15) if rng.random() < 0.95 else rng.uniform(1.15, 1.8),
         frequency_hz=float(rng.choice(_FREQUENCIES_HZ)),
-        noise_share=log_uniform(rng, *((6e-4, 2.2e-3) if is_typical else (1.5e-4, 1.4e-2))),
+        noise_share=log_uniform(rng, *((4e-4, 2.2e-3) if is_typical else (1.5e-4, 1.4e-2))),
         min_amplitude=0.02 if is_typical else log_uniform(rng, 1e-3, 0.1),
         tails=tuple(tail for tail, chance in tails.items() if rng.random() < chance),
     )
@@ -95,6 +95,10 @@ def _add_strays(
     depth_mm[is_stray] = _wrong_depths_mm(depth_mm[is_stray], range_mm, rng)
     if rng.random() < 0.35:
         amplitude[is_stray] *= rng.uniform(0.1, 1.2, int(is_stray.sum()))
+    if rng.random() < 0.2:  # a camera's own filter drops some of their neighbours instead
+        axis = rng.integers(2)
+        is_beside = (np.roll(is_stray, 1, axis) | np.roll(is_stray, -1, axis)) & ~is_stray
+        depth_mm[is_beside & (rng.random(depth_mm.shape) < rng.uniform(0.4, 1.4))] = 0
 
 
 def _chance_alone_or_in_swarms(depth_mm: np.ndarray, rng: Rng) -> np.ndarray:
@@ -106,8 +110,12 @@ def _chance_alone_or_in_swarms(depth_mm: np.ndarray, rng: Rng) -> np.ndarray:
         chance += swarm * (
             log_uniform(rng, 0.03, 0.3) if rng.random() < 0.5 else rng.uniform(0.25, 0.43)
         )
-        if rng.random() < 0.5:
-            depth_mm *= rng.random(depth_mm.shape) > swarm * rng.uniform(0, 0.5)
+        most_lost = 0.5
+        if rng.random() < 0.2:  # a sensor that reads every second line apart may spoil just those
+            lines = np.indices(depth_mm.shape)[rng.integers(2)] % 2 == rng.integers(2)
+            chance, swarm, most_lost = chance * lines * 1.5, swarm * lines, 1.0
+        if rng.random() < most_lost:
+            depth_mm *= rng.random(depth_mm.shape) > swarm * rng.uniform(0, most_lost)
     return chance
 
 
@@ -139,15 +147,15 @@ def random_capture(patch: Surfaces, rng: Rng) -> Capture:
     back_mm = log_uniform(rng, 700, 7000) if rng.random() < 0.7 else rng.uniform(3000, 7000)
     scale = max(back_mm / 1000, 300 / float(patch.depth_mm.min()))
     albedo = patch.albedo
-    if rng.random() < (
-        0.35 if patch.depth_mm.min() < 300 else 0.07
-    ):  # dark things before pale ones
+    has_wide_gap = patch.depth_mm.min() < 300
+    if rng.random() < (0.5 if has_wide_gap else 0.07):  # dark things before pale ones
         albedo = albedo * (patch.depth_mm / np.median(patch.depth_mm[::7, ::7])) ** np.float32(
             rng.uniform(1, 2.6)
         )
     surfaces = Surfaces(patch.depth_mm * np.float32(scale), albedo, patch.samples_per_side)
     camera, span_mm = _random_camera(rng), float(np.ptp(surfaces.depth_mm))
-    if span_mm > 0.4 * back_mm and rng.random() < 0.2:  # one frequency, which just holds the scene
+    if span_mm > 0.4 * back_mm and rng.random() < (0.45 if has_wide_gap else 0.2):
+        # One frequency, which just holds the scene.
         range_mm = float(surfaces.depth_mm.max()) * rng.uniform(1.04, 1.3)
         camera = dataclasses.replace(camera, frequency_hz=phase_range_mm(1.0) / range_mm)
     if rng.random() < 0.06:  # a decimated or rendered image, in which nothing is mixed
