@@ -21,6 +21,9 @@ _SURFACE_WEIGHT = 0.3
 _FARTHER_SURFACE_COST, _TWO_SURFACES_LIMITS = 4.0, 3.0
 #: Only the paper's protocol has an RMSE.
 _SQUARED_WEIGHT, _SQUARED_UP_TO = 0.03, 80.0
+#: Behind a real lens, a miss counts ever less beyond this, in the cost and in a patch's weight.
+#: Otherwise a gap of metres would hide the lip on a rim, which is a few limits high.
+_COST_KNEE, _WEIGHT_KNEE = 250.0, 20.0
 _LOST_WEIGHT = 2.5
 _STEP_AT_ZERO = 0.0067
 
@@ -66,8 +69,11 @@ class Truth(NamedTuple):
     def weights(self) -> Tensor:
         """Figures are ratios to raw, so a patch with huge errors must not drown out the rest."""
         valid = (self.measured_mm > 0).float()
-        raw = (self.miss(self.measured_mm) * valid).mean((1, 2, 3), keepdim=True)
-        return valid * (0.5 + raw).pow(-0.85)
+        miss = self.flattened(self.miss(self.measured_mm), _WEIGHT_KNEE)
+        return valid * (0.5 + (miss * valid).mean((1, 2, 3), keepdim=True)).pow(-0.85)
+
+    def flattened(self, miss: Tensor, knee: float) -> Tensor:
+        return torch.lerp(miss, knee * torch.log(1 + miss / knee), self.is_real_lens)
 
 
 def _smaller(first: Tensor, second: Tensor) -> Tensor:
@@ -97,7 +103,7 @@ def cost(proposed_mm: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
         (each.abs() + each.sign() * gradient_carrier) / truth.limit_mm for each in (gap_mm, off_mm)
     )
     real, was_right = truth.is_real_lens, (truth.miss(truth.measured_mm) < 0.6).float()
-    error = torch.sqrt(miss * miss + 0.03**2)
+    error = truth.flattened(torch.sqrt(miss * miss + 0.03**2), _COST_KNEE)
     total = (
         error * (1 + (1 - real) * _SQUARED_WEIGHT * error.clamp(max=_SQUARED_UP_TO))
         + _SMALL_ERROR_WEIGHT * torch.log(1 + 5 * error)
