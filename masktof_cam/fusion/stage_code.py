@@ -15,7 +15,7 @@ from masktof_cam.fusion.planning import Stage, cost_of, walk
 from masktof_cam.fusion.targets import Target
 
 #: A choice whose first arm costs more operations than this is skipped where no lane takes it.
-_WORTH_A_BRANCH = 40
+_WORTH_A_BRANCH = 20
 _SUMS_A_PASS = 24
 
 
