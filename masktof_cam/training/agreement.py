@@ -22,6 +22,12 @@ _CLEARLY_CLOSER_SHARE = 0.42
 #: A window that spans this share of the depth, though at most one point dissents, holds a stray.
 #: The net takes that for an edge, and would flatten the relief beside it with short moves.
 _STRAY_SPAN, _SHORT_SHARE = 0.1, 0.009
+#: Across a gap that is this share of the far depth, the two phases oppose each other. Mixed pixels
+#: then overshoot, in lines that the net takes for thin things. Distrust rises between these shares.
+_OPPOSED_SPANS, _DISTRUST_LOGITS = (0.6, 0.85), 8.0
+#: Beside an edge, the net misses points that are only just off their surface. A move this short
+#: can do little harm, so it is made on weaker evidence.
+_EDGE_SPAN, _WEAKER_LOGITS, _HARMLESS_SHARE = 0.1, 3.0, 0.01
 
 
 def _eight_around(image: Tensor, distance_px: int) -> Iterator[Tensor]:
@@ -34,9 +40,25 @@ def _count(tests: list[Tensor]) -> Tensor:
     return sum((test.float() for test in tests[1:]), tests[0].float())
 
 
-def _dissent(depth_mm: Tensor, others_mm: list[Tensor], agree_mm: Tensor) -> Tensor:
+def _dissent(depth_mm: Tensor, distance_px: int, agree_mm: Tensor) -> Tensor:
     least_mm, most_mm = depth_mm - agree_mm, depth_mm + agree_mm
+    others_mm = _eight_around(depth_mm, distance_px)
     return _count([(other < least_mm) | (other > most_mm) for other in others_mm])
+
+
+def distrust(relative_span: Tensor, wants_to_move: Tensor) -> Tensor:
+    """Comes off a donor's score. It counts twice for one that the net would move itself."""
+    first, last = _OPPOSED_SPANS
+    logits = (relative_span.clamp(first, last) - first) * (_DISTRUST_LOGITS / (last - first))
+    return logits + logits * wants_to_move.float()
+
+
+def may_move(move_logit: Tensor, relative_span: Tensor) -> Tensor:
+    return move_logit + (relative_span > _EDGE_SPAN).float() * _WEAKER_LOGITS > 0
+
+
+def is_harmless(depth_mm: Tensor, donor_mm: Tensor) -> Tensor:
+    return (donor_mm - depth_mm).abs() < depth_mm * _HARMLESS_SHARE
 
 
 def is_barred(depth_mm: Tensor, donor_mm: Tensor, relative_span: Tensor) -> Tensor:
@@ -44,11 +66,10 @@ def is_barred(depth_mm: Tensor, donor_mm: Tensor, relative_span: Tensor) -> Tens
 
     A settled point agrees with all but three of its 5 x 5 window, so also of the 16 asked here.
     """
-    inner_mm, outer_mm = (list(_eight_around(depth_mm, px)) for px in (1, 2))
-    move_mm, share_mm = (donor_mm - depth_mm).abs(), depth_mm * AGREE_SHARE
-    agree_mm = share_mm.clamp(min=AGREE_MM)
-    is_settled = _dissent(depth_mm, inner_mm + outer_mm, agree_mm) < SETTLED_DISSENT + 0.5
-    has_a_stray = (_dissent(depth_mm, outer_mm, share_mm) < 1.5) & (relative_span > _STRAY_SPAN)
+    move_mm, agree_mm = (donor_mm - depth_mm).abs(), (depth_mm * AGREE_SHARE).clamp(min=AGREE_MM)
+    inner, outer = (_dissent(depth_mm, px, agree_mm) for px in (1, 2))
+    is_settled = inner + outer < SETTLED_DISSENT + 0.5
+    has_a_stray = (outer < 1.5) & (relative_span > _STRAY_SPAN)
     return (
         (is_settled & (move_mm > agree_mm * _FAR_AGREEMENTS))
         | (has_a_stray & (move_mm < depth_mm * _SHORT_SHARE))

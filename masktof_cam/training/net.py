@@ -14,8 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from masktof_cam.training import features
-from masktof_cam.training.agreement import is_barred, most_confidence, on_the_closer_side
+from masktof_cam.training import agreement, features
 from masktof_cam.training.gathering import TRUST_OF_A_POINT, Ring, Wishes, gathered
 from masktof_cam.training.neighbours import DIRECTIONS
 from masktof_cam.training.smoothing import Stiffness, smoothed
@@ -28,8 +27,9 @@ _LEAST_SPAN, _MOST_SPAN = 0.0005, 2 * MAX_NUDGE_SHARE
 _LEAST_JUMP_SHARE = 0.006
 #: No point moves where the depths around it span less than this share: that is relief, no edge.
 RELIEF_SHARE = 0.02
-#: Nor does a point that the net itself is fairly sure is right.
-SURE_TRUST_LOGIT = 1.5
+#: Nor does a point that the net itself is fairly sure is right. A few strays side by side can
+#: make it sure, so it takes more as the span grows.
+SURE_TRUST_LOGIT, SURE_LOGITS_PER_SPAN = 0.5, 10.0
 _HEAD_GAIN = 3.0
 #: The head's planes and their biases at the start. The strengths and each pass's hold follow.
 _HEAD = {
@@ -55,6 +55,8 @@ class Architecture:
     smoothing_px: tuple[int, ...]  # the distance of each pass before the move; one more follows it
     rings: tuple[Ring, ...]
     straightens_rims: bool
+    #: The strengths, the holds and `closer` change slowly, and one for each 2 x 2 block is quicker.
+    shares_by_block: bool
 
 
 def _rings(axes_px: tuple[int, ...], diagonals_px: tuple[int, ...]) -> tuple[Ring, ...]:
@@ -69,6 +71,7 @@ ARCHITECTURES = {
         (1, 2),
         _rings((1, 2, 4), (1,)),
         straightens_rims=False,
+        shares_by_block=True,
     ),
     "quality": Architecture(
         features.ALL_PLANES,
@@ -77,6 +80,7 @@ ARCHITECTURES = {
         (1, 2, 3),
         _rings((1, 2, 3, 5), (1, 2, 4)),
         straightens_rims=True,
+        shares_by_block=False,
     ),
 }
 
@@ -118,11 +122,21 @@ class GatheringNet(nn.Module):
         self.stem = Conv(planes, width, 2, 2, gain=1.3)
         self.aperture_stem = Conv(4 * aperture_terms, width, gain=0.5) if aperture_terms else None
         self.trunk = Trunk(architecture.layers)
-        holds = [0.0] * (len(architecture.smoothing_px) + 1)
-        biases = torch.tensor([*_HEAD.values(), *[_FIRST_STRENGTH] * len(DIRECTIONS), *holds])
-        # The trunk works on 2 x 2 blocks, so each plane of the head has four sets of weights.
-        self.head_weight = nn.Parameter(torch.randn(4 * len(biases), width, 1, 1) * 0.01)
-        self.head_bias = nn.Parameter(biases / _HEAD_GAIN)
+        self._strengths = [f"strength {number}" for number in range(len(DIRECTIONS))]
+        self._holds = [f"hold {number}" for number in range(len(architecture.smoothing_px) + 1)]
+        biases = {
+            **_HEAD,
+            **dict.fromkeys(self._strengths, _FIRST_STRENGTH),
+            **dict.fromkeys(self._holds, 0.0),
+        }
+        self._of_blocks = ["closer", *self._strengths, *self._holds] * architecture.shares_by_block
+        self._of_pixels = [name for name in biases if name not in self._of_blocks]
+        # The trunk works on 2 x 2 blocks, so a plane of pixels has four sets of weights.
+        rows = 4 * len(self._of_pixels) + len(self._of_blocks)
+        self.head_weight = nn.Parameter(torch.randn(rows, width, 1, 1) * 0.01)
+        self.head_bias = nn.Parameter(
+            torch.tensor([biases[name] for name in self._of_pixels + self._of_blocks]) / _HEAD_GAIN
+        )
         for name, values in (("centres", features.CENTRES), ("gains", features.GAINS)):
             self.register_buffer(name, torch.tensor(values[:planes]).view(-1, 1, 1), False)
 
@@ -137,20 +151,31 @@ class GatheringNet(nn.Module):
             x = x + self.aperture_stem(_laid_out(apertures) if self.training else apertures)
         return self.trunk(functional.relu(x))
 
-    def _head(self, planes: Tensor, apertures: Tensor | None, bfloat16: bool) -> list[Tensor]:
+    def _head(self, planes: Tensor, apertures: Tensor | None, bfloat16: bool) -> dict[str, Tensor]:
         """Only the convolutions may run in lower precision."""
         weight, bias = self.head_weight * _HEAD_GAIN, self.head_bias * _HEAD_GAIN
-        if not self.training:  # the same, as ONNX Runtime runs it in a third of the time
-            x = self._trunk_output(planes, apertures)
-            kernels = weight.view(len(bias), 1, 2, 2, -1).permute(0, 4, 1, 2, 3)
-            return [
-                functional.conv_transpose2d(x, kernels[plane], bias[plane : plane + 1], 2)
-                for plane in range(len(bias))
-            ]
+        count = len(self._of_pixels)
         with torch.autocast(planes.device.type, torch.bfloat16, bfloat16):
-            blocks = functional.conv2d(self._trunk_output(planes, apertures), weight)
-        head = functional.pixel_shuffle(blocks.float().contiguous(), 2) + bias.view(-1, 1, 1)
-        return list(head.split(1, 1))
+            x = self._trunk_output(planes, apertures)
+        x = x.float()
+        if self.training:
+            blocks = functional.conv2d(x, weight[: 4 * count]).contiguous()
+            head = [*(functional.pixel_shuffle(blocks, 2) + bias[:count, None, None]).split(1, 1)]
+        else:  # the same, as ONNX Runtime runs it in a third of the time
+            kernels = weight[: 4 * count].view(count, 1, 2, 2, -1).permute(0, 4, 1, 2, 3)
+            head = [
+                functional.conv_transpose2d(x, kernels[plane], bias[plane : plane + 1], 2)
+                for plane in range(count)
+            ]
+        if self._of_blocks:
+            shared = functional.conv2d(x, weight[4 * count :], bias[count:])
+            head += shared.contiguous().split(1, 1)
+        named = dict(zip(self._of_pixels + self._of_blocks, head))
+        named.update((name, named[name].clamp(max=1)) for name in self._strengths)
+        named.update((name, (named[name] + 0.5).abs() + _LEAST_HOLD) for name in self._holds)
+        for name in self._of_blocks:
+            named[name] = functional.interpolate(named[name], scale_factor=2)
+        return named
 
     def steer(
         self,
@@ -163,31 +188,30 @@ class GatheringNet(nn.Module):
         if throughput is not None:
             amplitude = amplitude / functional.pixel_shuffle(throughput, 2)
         view = features.look_at(depth_mm, amplitude, self.architecture.feature_planes)
-        move, right, trust, farther, down, across, closer, nudge, tolerance, *rest = self._head(
-            view.planes, apertures, bfloat16
-        )
-        strengths, holds = rest[: len(DIRECTIONS)], rest[len(DIRECTIONS) :]
-        holds = [(hold + 0.5).abs() + _LEAST_HOLD for hold in holds]
+        head = self._head(view.planes, apertures, bfloat16)
+        move, trust = head["move"], head["trust"]
+        holds = [head[name] for name in self._holds]
         span = view.relative_span.clamp(_LEAST_SPAN, _MOST_SPAN)
-        tolerance_mm = depth_mm * span * (tolerance.sigmoid() * 3 + 0.02) + 1e-3
+        tolerance_mm = depth_mm * span * (head["tolerance"].sigmoid() * 3 + 0.02) + 1e-3
         stiffness = Stiffness(
-            [strength.clamp(max=1) for strength in strengths],
+            [head[name] for name in self._strengths],
             features.over(1, tolerance_mm * tolerance_mm),
         )
         smooth_mm = depth_mm
         for distance_px, hold in zip(self.architecture.smoothing_px, holds):
             smooth_mm = smoothed(smooth_mm, distance_px, stiffness, hold)
-        wishes, factor = Wishes(farther, down, across, closer), (nudge.sigmoid() - 0.5) * span + 1
+        wishes = Wishes(*(head[name] for name in Wishes._fields))
+        factor = (head["nudge"].sigmoid() - 0.5) * span + 1
         if not self.training:  # a limit would stop the lesson's gradient
             move = move.minimum(view.relative_span - RELIEF_SHARE)
-            if throughput is None:  # behind a mask this would leave more flying pixels
-                move = move.minimum(SURE_TRUST_LOGIT - trust)
+            sure = view.relative_span * SURE_LOGITS_PER_SPAN + SURE_TRUST_LOGIT
+            move = move.minimum(sure - trust)
         return Steering(
             smooth_mm,
             view.valid,
             view.relative_span,
             move,
-            right,
+            head["right"],
             trust,
             wishes,
             factor,
@@ -206,21 +230,25 @@ class GatheringNet(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Refined depth and confidence, N x 1 x H x W: the whole exported graph."""
         steering = self.steer(depth_mm, amplitude, throughput, apertures)
-        smooth_mm, moves = steering.smooth_mm, steering.move_logit * steering.valid > 0
-        donor_mm = gathered(
-            depth_mm, steering.wishes, smooth_mm, steering.trust, self.architecture.rings
-        )
+        smooth_mm, span, is_point = steering.smooth_mm, steering.relative_span, steering.valid > 0
+        moves = is_point & (steering.move_logit > 0)
+        trust = steering.trust - agreement.distrust(span, moves)
+        donor_mm = gathered(depth_mm, steering.wishes, smooth_mm, trust, self.architecture.rings)
         if self.architecture.straightens_rims:
             trusted_mm = torch.where(steering.trust_logit > 0, smooth_mm, 0.0)
-            donor_mm = on_the_closer_side(depth_mm, donor_mm, trusted_mm)
-        stays = is_barred(depth_mm, donor_mm, steering.relative_span)
-        donor_mm = torch.where(stays, smooth_mm, donor_mm)
-        chosen_mm = torch.where(moves, donor_mm, smooth_mm)
+            donor_mm = agreement.on_the_closer_side(depth_mm, donor_mm, trusted_mm)
+        is_allowed = moves | agreement.is_harmless(depth_mm, donor_mm)
+        is_allowed = is_allowed & ~agreement.is_barred(depth_mm, donor_mm, span)
+        donor_mm = torch.where(is_allowed, donor_mm, smooth_mm)
+        may_move = is_point & agreement.may_move(steering.move_logit, span)
+        chosen_mm = torch.where(may_move, donor_mm, smooth_mm)
         factor = torch.where(moves, steering.nudge_factor, 1.0)
         change_mm = steering.finished(chosen_mm, factor) - depth_mm
         has_jumped = moves & (change_mm.abs() > depth_mm * _LEAST_JUMP_SHARE)
         refined_mm = depth_mm + change_mm * has_jumped.float().maximum(smoothing)
-        confidence = steering.right_logit.sigmoid().minimum(most_confidence(chosen_mm * factor))
+        # No stray can stand where the depths span so little, and compiled code skips the search.
+        most = torch.where(span > RELIEF_SHARE, agreement.most_confidence(chosen_mm * factor), 1.0)
+        confidence = steering.right_logit.sigmoid().minimum(most)
         return refined_mm, confidence * steering.valid
 
 

@@ -13,7 +13,6 @@ from masktof_cam.evaluation.metrics import score
 from masktof_cam.evaluation.scenes import load_scene
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.optics.pose import Pose
-from tests.helpers import check_goal
 
 pytestmark = [pytest.mark.extras, pytest.mark.xdist_group("report")]
 
@@ -45,14 +44,14 @@ PAPER_LIMITS = {
 #: Flying, wrong and MAE ratios, harmed %, and the least % of harmed points that are doubted.
 REAL_LENS_LIMITS = {
     "open": (0.03, 0.18, 0.28, 0.185, 78),
-    "open-fast": (0.05, 0.28, 0.38, 0.25, 72),
-    "quality": (0.061, 0.30, 0.37, 0.42, 72),
-    "fast": (0.064, 0.36, 0.43, 0.76, 68),
+    "open-fast": (0.045, 0.24, 0.38, 0.25, 72),
+    "quality": (0.061, 0.275, 0.37, 0.4, 72),
+    "fast": (0.064, 0.36, 0.43, 0.72, 68),
 }
 #: The most for plane, normals, rim and both wild figures, and the least for the groove.
 SURFACE_LIMITS = {
     "open": (0.041, 0.038, 0.005, 0, 0.002, 0.8),
-    "open-fast": (0.01, 0.047, 0.03, 0, 0.028, 0.65),
+    "open-fast": (0.002, 0.047, 0.005, 0, 0.002, 0.65),
 }
 SLIGHTLY_OFF = Pose((3 + 1 / 9, -5), 0.02)
 SNAPS = {"snap", "bilateral, then snap"}
@@ -83,13 +82,12 @@ def test_the_raw_images_match_an_independent_implementation(report):
 
 
 @pytest.mark.parametrize("model", PAPER_LIMITS)
-def test_the_papers_protocol(request, report, model):
+def test_the_papers_protocol(report, model):
     ratios = pick(report["summary"][model], "flying_ratio mae_ratio rmse_ratio")
-    assert np.less_equal(ratios, PAPER_LIMITS[model])[:2].all(), ratios
+    assert np.less_equal(ratios, PAPER_LIMITS[model]).all(), ratios
     for scene, by_method in report["scenes"].items():
         assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
         assert by_method[model]["kept_percent"] == 100
-    check_goal(request, ratios[2], PAPER_LIMITS[model][2], {"fast": 0.56}.get(model))
 
 
 @pytest.mark.parametrize("peer", ["jump filter", "Open3D"])

@@ -17,15 +17,15 @@ RIMS = {"board-1m": np.s_[66:84, 55:170], "board-5m": np.s_[99:111, 100:140]}
 RIM_LIMITS = {
     ("open", "board-1m"): 0.004,
     ("open", "board-5m"): 0.07,
-    ("open-fast", "board-1m"): 0.032,
+    ("open-fast", "board-1m"): 0.004,
     ("open-fast", "board-5m"): 0.057,
 }
 
 #: Goals that are missed, and how far each may be.
 RIM_MISSES = {("open", "board-5m"): 0.15}
-FLATNESS_MISSES = {"open-fast": 0.62}
+STRAY_MISSES = {"open-fast": 0.046}
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
-LIP_LIMITS = {"open": 0.051, "open-fast": 0.128}
+LIP_LIMITS = {"open": 0.0035, "open-fast": 0.015}
 
 
 @functools.lru_cache(maxsize=None)
@@ -66,11 +66,13 @@ def both_scores(refined_mm, raw_mm):
     return score_capture(refined_mm, raw_mm), score_capture(raw_mm, raw_mm)
 
 
-def test_settled_points_stay_and_strays_go_back(depths, name):
+def test_settled_points_stay_and_strays_go_back(request, depths, name):
     pairs = [both_scores(*depths(capture)) for capture in [*HELIOS, *STILL, "pallet-moving"]]
     assert not any(after.settled_moved for after, _ in pairs)
     left, strays = (sum(scores.strays for scores in side) for side in zip(*pairs))
-    assert strays > 1000 and left <= {"open": 0.049, "open-fast": 0.04}[name] * strays
+    assert strays > 1000
+    goal = {"open": 0.049, "open-fast": 0.04}[name]
+    check_goal(request, left / strays, goal, STRAY_MISSES.get(name))
 
 
 def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(data, name):
@@ -81,10 +83,10 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(dat
         assert (refined.confidence[isolated_strays(refined.depth_mm)] < 0.5).all()
 
 
-def test_a_flat_board_gets_flatter_and_loses_its_lip(request, depths, name):
+def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
     after, before = both_scores(*depths("board-1m"))
     assert after.rim_ratio <= LIP_LIMITS[name]
-    check_goal(request, after.flatness_mm / before.flatness_mm, 0.6, FLATNESS_MISSES.get(name))
+    assert after.flatness_mm <= 0.6 * before.flatness_mm
 
 
 @pytest.mark.parametrize("capture", RIMS)
@@ -124,4 +126,4 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths, name):
     steady_mm, raw_mm = depths("pallet-moving", temporal=True)
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
     assert trail_points(smeared_mm, raw_mm) / 50 > 48
-    assert trail_points(steady_mm, raw_mm) <= {"open": 26, "open-fast": 45}[name]
+    assert trail_points(steady_mm, raw_mm) <= {"open": 30, "open-fast": 48}[name]

@@ -93,6 +93,25 @@ def test_no_point_of_low_relief_moves_however_keen_the_net_is(arch):
     assert not has_moved[..., :16].any() and has_moved[..., 16:].any()
 
 
+def refined_row(row_mm, move_logit, smoothing=1.0):
+    """By a net that smooths nothing, and wants the nearest donor that lies closest."""
+    net = wild_net("fast", 0, move_bias=move_logit / 3)
+    net.head_bias[3], net.head_bias[9:13] = -3, -1
+    depth_mm = torch.tensor(row_mm, dtype=torch.float32).expand(1, 1, 16, 16)
+    return net(depth_mm, depth_mm, smoothing=torch.tensor(smoothing))[0][0, 0, 8].tolist()
+
+
+def test_beside_an_edge_weak_evidence_makes_a_short_move_but_no_long_one():
+    row_mm = [1000] * 7 + [1009, 1500] + [2000] * 7
+    assert refined_row(row_mm, -1)[7:9] == [1000, 1500]
+    assert refined_row(row_mm, -4) == refined_row(row_mm, -1, smoothing=0.0) == row_mm
+
+
+@pytest.mark.parametrize("wall_mm, expected_mm", [(2000, 800), (7000, 1000)])
+def test_across_a_wide_gap_a_line_that_overshoots_is_no_donor(wall_mm, expected_mm):
+    assert refined_row([1000] * 7 + [800, 1400] + [wall_mm] * 7, 1)[8] == expected_mm
+
+
 @pytest.mark.parametrize(
     "row_mm, expected_mm",
     [
