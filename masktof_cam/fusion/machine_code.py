@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import threading
 from types import ModuleType
 from typing import Any
@@ -49,13 +50,25 @@ def host_targets() -> list[Target]:
     return [dataclasses.replace(target, triple=triple) for target in found]
 
 
+def _loads_in_one_block() -> bool:
+    """LLVM's own loader can put code gigabytes from its constants, and then aborts the process.
+
+    llvmlite 0.42 has one that keeps them together. Before that, code must use full addresses.
+    """
+    return "use_lmm" in inspect.signature(_llvm().create_mcjit_compiler).parameters
+
+
+def _settings(target: Target) -> dict[str, Any]:
+    if target == targets.CUDA:
+        return {"opt": 3}
+    if _loads_in_one_block():
+        return {"opt": 2, "reloc": "pic", "codemodel": "small"}
+    return {"opt": 2, "reloc": "static", "codemodel": "large"}
+
+
 def _machine(target: Target) -> Any:
     kind = _llvm().Target.from_triple(target.triple)
-    if target == targets.CUDA:
-        return kind.create_target_machine(target.cpu, target.features, opt=3)
-    return kind.create_target_machine(
-        target.cpu, target.features, opt=2, reloc="pic", codemodel="small"
-    )
+    return kind.create_target_machine(target.cpu, target.features, **_settings(target))
 
 
 def _translated(text: str, target: Target, as_assembly: bool) -> bytes:
@@ -73,7 +86,8 @@ def _translated(text: str, target: Target, as_assembly: bool) -> bytes:
             except RuntimeError as error:
                 raise NotCompiledError(f"LLVM refused the code ({first_line(error)})") from error
 
-    return cached(repr((_llvm().llvm_version_info, target, as_assembly)) + text, translate)
+    how = _llvm().llvm_version_info, target, _settings(target), as_assembly
+    return cached(repr(how) + text, translate)
 
 
 def assembly(text: str, target: Target) -> bytes:
@@ -93,7 +107,10 @@ class LoadedCode:
         with _LOCK:
             try:
                 llvm.check_jit_execution()
-                self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
+                loader = {"use_lmm": True} if _loads_in_one_block() else {}
+                self._engine = llvm.create_mcjit_compiler(
+                    llvm.parse_assembly(""), _machine(target), **loader
+                )
                 self._engine.add_object_file(llvm.ObjectFileRef.from_data(self._object))
                 self._engine.finalize_object()
             except (OSError, RuntimeError) as error:
