@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Callable, ContextManager, Iterator, Mapping, NamedTuple, Sequence
+from typing import Callable, ContextManager, Iterator, Mapping, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from masktof_cam.fusion.ir import FLOAT, Function, Value, constant
 from masktof_cam.fusion.layout import Layout, Weights
 from masktof_cam.fusion.nodes import Constant, Map, Node, Product, Read, Stack
 from masktof_cam.fusion.planning import Stage, cost_of, walk
+from masktof_cam.fusion.products import channel_groups, has_paired_taps, weight_table
 from masktof_cam.fusion.targets import Target
 
 #: A choice whose first arm costs more operations than this is skipped where no lane takes it.
@@ -65,8 +66,8 @@ class StageCode:
         self._layout, self._weights, self._target = layout, weights, target
         self._arithmetic = Arithmetic(function, target.has_max_instruction)
         self._lanes = lanes_of(stage, target)
-        #: Channels that are computed together.
-        self._group = max(n for n in range(1, target.most_sums + 1) if stage.channels % n == 0)
+        #: The channels of the loop that is being written. Its step is computed together.
+        self._run = range(1)
         self._values: dict[tuple[Node, Channel], Value] = {}
         self._x = constant(0)
 
@@ -78,12 +79,9 @@ class StageCode:
                     for n, plane in enumerate(node.inputs if isinstance(node, Stack) else [node]):
                         self._store(self._value(plane, _ONLY), node, _ONLY.plus(n))
         elif stage.has_product:
-            with self._place.columns(self._lanes) as self._x, function.loop(
-                0, stage.channels, self._group
-            ) as loop:
-                for n in range(self._group):
-                    channel = Channel(loop.index, n)
-                    self._store(self._value(stage.writes[0], channel), stage.writes[0], channel)
+            with self._place.columns(self._lanes) as self._x:
+                for self._run in channel_groups(stage.channels, self._target):
+                    self._emit_groups(stage.writes[0])
         else:  # one channel at a time, so that its weights stay in registers
             with function.loop(0, stage.channels) as loop:
                 channel = Channel(loop.index, 0)
@@ -92,6 +90,13 @@ class StageCode:
                         self._value(node, channel)
                 with self._place.columns(self._lanes) as self._x:
                     self._store(self._value(stage.writes[0], channel), stage.writes[0], channel)
+
+    def _emit_groups(self, node: Node) -> None:
+        run = self._run
+        with self._scope(), self._function.loop(run.start, run.stop, run.step) as loop:
+            for n in range(run.step):
+                channel = Channel(loop.index, n)
+                self._store(self._value(node, channel), node, channel)
 
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
@@ -148,12 +153,11 @@ class StageCode:
         if node.scale < source.scale:
             return self._enlarged(node, channel)
         if node.scale > source.scale:
-            return self._every_other(node, channel, range(lanes))
+            return self._every_other(node, channel)
         channel = channel.plus(node.first_channel)
         return function.load(self._address(source, node.down, channel, self._x, node.across), lanes)
 
-    def _every_other(self, node: Read, channel: Channel, order: Sequence[int]) -> Value:
-        """A read with a stride. `order` says which of the stage's pixels each lane holds."""
+    def _every_other(self, node: Read, channel: Channel) -> Value:
         function, lanes = self._function, self._lanes
         x, odd = function.binary("shl", self._x, 1), node.across % 2 * (lanes > 1)
         channel = channel.plus(node.first_channel)
@@ -161,7 +165,7 @@ class StageCode:
         if lanes == 1:
             return function.load(address)
         both = function.load(address, 2 * lanes)
-        return function.shuffle(both, both, (2 * pixel + odd for pixel in order))
+        return function.shuffle(both, both, range(odd, 2 * lanes, 2))
 
     def _enlarged(self, node: Read, channel: Channel) -> Value:
         function, lanes, line = self._function, self._lanes, self._layout.line(node.source)
@@ -202,8 +206,16 @@ class StageCode:
             chosen[0] = arithmetic.apply("Where", test, self._value(node.inputs[1], channel), no)
         return chosen[0]
 
-    def _weight_vectors(self, pointer: Value, first: int, count: int) -> list[Value]:
+    def _weight_vectors(self, pointer: Value, first: int, count: int, width: int) -> list[Value]:
+        """Each repeats `width` weights that lie side by side."""
         function, at_once = self._function, self._target.weights_at_once
+        if width == 2:
+            pairs = function.cast("bitcast", pointer, "double*")
+            spread = (
+                function.spread(function.load(function.offset(pairs, first + n)), self._lanes // 2)
+                for n in range(count)
+            )
+            return [function.cast("bitcast", each, FLOAT, self._lanes) for each in spread]
         if at_once == 1 or count % at_once:
             return [
                 function.spread(function.load(function.offset(pointer, first + n)), self._lanes)
@@ -220,40 +232,53 @@ class StageCode:
         ]
 
     def _product(self, node: Product, channel: Channel) -> Value:
-        """Computes a whole group of outputs, in one pass over the input channels."""
-        function, taps = self._function, len(node.inputs)
-        count, inputs = min(self._group, node.channels), node.inputs[0].channels
-        # For each group: its biases, and then its weights by input channel, tap and output.
-        columns = np.c_[node.bias, node.weights.reshape(node.channels, -1)]
-        first = self._weights.place(
-            (node, count), columns.reshape(-1, count, columns.shape[1]).transpose(0, 2, 1)
-        )
-        group = (
-            function.binary("mul nsw", channel.counter, columns.shape[1]) if channel.counter else 0
-        )
-        table = function.offset(self._place.weights, group, first)
-        unroll = max(
-            n for n in (1, 2, 4) if inputs % n == 0 and (n == 1 or n * taps * count <= _SUMS_A_PASS)
-        )
-        biases = self._weight_vectors(table, 0, count)
-        strided = [
-            tap for tap in node.inputs if isinstance(tap, Read) and tap.scale > tap.source.scale
-        ]
-        order = self._target.strided_order if len(strided) == taps else ()
-        with self._scope(), function.loop(0, inputs, unroll, biases) as loop:
-            weights = function.offset(table, function.binary("mul nsw", loop.index, taps * count))
-            for step in range(unroll * taps):
-                tap, source = step % taps, Channel(loop.index, step // taps)
-                x = (
-                    self._every_other(strided[tap], source, order)
-                    if order
-                    else self._arithmetic.number(self._value(node.inputs[tap], source))
-                )
-                factors = self._weight_vectors(weights, (1 + step) * count, count)
-                loop.carried = [
-                    function.math("fma", x, *pair) for pair in zip(factors, loop.carried)
-                ]
-        totals = [function.shuffle(each, each, order) if order else each for each in loop.carried]
+        """Computes a whole group of outputs."""
+        if self._target.pairs_taps and has_paired_taps(node):
+            halves = zip(*(self._paired_sums(node, channel, half) for half in (0, 1)))
+            totals = [self._function.shuffle(*pair, range(self._lanes)) for pair in halves]
+        else:
+            totals = self._sums(node, channel, 1, self._value)
         for n, total in enumerate(totals):
             self._values[node, Channel(channel.counter, n)] = total
         return totals[channel.offset]
+
+    def _paired_sums(self, node: Product, channel: Channel, half: int) -> list[Value]:
+        """For half of the lanes. Each pixel has a sum for its left taps and one for its right."""
+        function, lanes = self._function, self._lanes
+
+        def both_taps(left: Node, source: Channel) -> Value:
+            assert isinstance(left, Read)
+            x, across = function.binary("shl", self._x, 1), left.across + half * lanes
+            source = source.plus(left.first_channel)
+            return function.load(self._address(left.source, left.down, source, x, across), lanes)
+
+        return [
+            function.binary("fadd", *(function.shuffle(s, s, range(n, lanes, 2)) for n in (0, 1)))
+            for s in self._sums(node, channel, 2, both_taps)
+        ]
+
+    def _sums(
+        self, node: Product, channel: Channel, width: int, read: Callable[[Node, Channel], Value]
+    ) -> list[Value]:
+        """One pass over the input channels, which takes `width` taps at once."""
+        function, taps, inputs = self._function, node.inputs[::width], node.inputs[0].channels
+        run = self._run if node.channels > 1 else range(1)
+        weights, count = weight_table(node, run, width), run.step
+        per_channel = weights[0].size // count
+        first = self._weights.place((node, run, count), weights) - run.start * per_channel
+        group = function.binary("mul nsw", channel.counter, per_channel) if channel.counter else 0
+        table, per_input = function.offset(self._place.weights, group, first), len(taps) * count
+        unroll = max(
+            n for n in (1, 2, 4) if n == 1 or (not inputs % n and n * per_input <= _SUMS_A_PASS)
+        )
+        biases = self._weight_vectors(table, 0, count, width)
+        with self._scope(), function.loop(0, inputs, unroll, biases) as loop:
+            own = function.offset(table, function.binary("mul nsw", loop.index, per_input * width))
+            for step in range(unroll * len(taps)):
+                source = Channel(loop.index, step // len(taps))
+                x = self._arithmetic.number(read(taps[step % len(taps)], source))
+                factors = self._weight_vectors(own, (1 + step) * count, count, width)
+                loop.carried = [
+                    function.math("fma", x, *pair) for pair in zip(factors, loop.carried)
+                ]
+        return loop.carried

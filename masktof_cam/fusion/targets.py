@@ -17,14 +17,13 @@ class Target:
     most_fused_channels: int  # see `make_plan`
     weights_at_once: int  # 4 where a multiplication can take its weight from any lane
     has_max_instruction: bool
-    #: An order of lanes in which every other pixel is cheaper to read. It is its own inverse.
-    strided_order: tuple[int, ...] = ()
+    #: Where it is slow to pick every other pixel, a strided product takes two taps in one vector.
+    pairs_taps: bool = False
 
 
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
 AVX512 = Target("AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 16, 24, 0, 1, False)
-_WITHIN_HALVES = (0, 1, 4, 5, 2, 3, 6, 7, 8, 9, 12, 13, 10, 11, 14, 15)
-AVX2 = Target("AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, _WITHIN_HALVES)
+AVX2 = Target("AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, pairs_taps=True)
 NEON = Target("NEON", _ARM, "cortex-a57", "", 4, 8, 12, 0, 4, True)
 #: PTX 6.0 is old enough for the CUDA 10.2 of a TX2. Later drivers translate it for later GPUs.
 CUDA = Target("CUDA", "nvptx64-nvidia-cuda", "sm_62", "+ptx60", 1, 1, 72, 72, 4, True)
