@@ -69,7 +69,9 @@ def is_barred(depth_mm: Tensor, donor_mm: Tensor, relative_span: Tensor) -> Tens
     move_mm, agree_mm = (donor_mm - depth_mm).abs(), (depth_mm * AGREE_SHARE).clamp(min=AGREE_MM)
     inner, outer = (_dissent(depth_mm, px, agree_mm) for px in (1, 2))
     is_settled = inner + outer < SETTLED_DISSENT + 0.5
-    has_a_stray = (outer < 1.5) & (relative_span > _STRAY_SPAN)
+    # With no least distance here, short moves do not depend on the size of the scene.
+    is_even = _dissent(depth_mm, 2, depth_mm * AGREE_SHARE) < 1.5
+    has_a_stray = is_even & (relative_span > _STRAY_SPAN)
     return (
         (is_settled & (move_mm > agree_mm * _FAR_AGREEMENTS))
         | (has_a_stray & (move_mm < depth_mm * _SHORT_SHARE))
