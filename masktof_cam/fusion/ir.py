@@ -147,6 +147,11 @@ class Function:
         order = f"<{lanes} x i32> zeroinitializer"
         return self._emit(value.element, lanes, f"shufflevector {one}, {vector} undef, {order}")
 
+    def spread_pair(self, pointer: Value, lanes: int) -> Value:
+        """Two floats from memory, by turns. As one double, they take a single instruction."""
+        pair = self.load(self.cast("bitcast", pointer, "double*"))
+        return self.cast("bitcast", self.spread(pair, lanes // 2), FLOAT, lanes)
+
     def offset(self, pointer: Value, *counts: Value | int) -> Value:
         for count in filter(None, counts):
             steps = count if isinstance(count, Value) else constant(count)

@@ -7,9 +7,11 @@ that row with a margin on either side, which holds the node's border value.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from masktof_cam.fusion.ir import Value
 from masktof_cam.fusion.limits import MAX_REACH_PX, MAX_SCALE
 from masktof_cam.fusion.nodes import Node
 
@@ -25,6 +27,14 @@ def rounded_up(count: int, multiple: int) -> int:
 
 def padded_shape(shape: tuple[int, int]) -> tuple[int, int]:
     return rounded_up(shape[0], MAX_SCALE), rounded_up(shape[1], MAX_SCALE)
+
+
+class Channel(NamedTuple):
+    counter: Value | None  # of a loop
+    offset: int
+
+    def plus(self, count: int) -> Channel:
+        return Channel(self.counter, self.offset + count)
 
 
 @dataclass(frozen=True)

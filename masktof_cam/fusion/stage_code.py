@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from typing import Callable, ContextManager, Iterator, Mapping, NamedTuple
 
 import numpy as np
 
 from masktof_cam.fusion.arithmetic import Arithmetic
 from masktof_cam.fusion.ir import FLOAT, Function, Value, constant
-from masktof_cam.fusion.layout import Layout, Weights
+from masktof_cam.fusion.layout import Channel, Layout, Weights
 from masktof_cam.fusion.nodes import Constant, Map, Node, Product, Read, Stack
 from masktof_cam.fusion.planning import Stage, cost_of, walk
-from masktof_cam.fusion.products import channel_groups, has_paired_taps, weight_table
+from masktof_cam.fusion.products import Group, GroupSums, channel_groups, has_paired_taps
 from masktof_cam.fusion.targets import Target
 
 #: A choice whose first arm costs more operations than this is skipped where no lane takes it.
 _WORTH_A_BRANCH = 20
-_SUMS_A_PASS = 24
-
-
-class Channel(NamedTuple):
-    counter: Value | None  # of a loop
-    offset: int
-
-    def plus(self, count: int) -> Channel:
-        return Channel(self.counter, self.offset + count)
 
 
 _ONLY = Channel(None, 0)
@@ -80,8 +72,8 @@ class StageCode:
                         self._store(self._value(plane, _ONLY), node, _ONLY.plus(n))
         elif stage.has_product:
             with self._place.columns(self._lanes) as self._x:
-                for self._run in channel_groups(stage.channels, self._target):
-                    self._emit_groups(stage.writes[0])
+                for run in channel_groups(stage.channels, self._target):
+                    self._emit_groups(stage.writes[0], run)
         else:  # one channel at a time, so that its weights stay in registers
             with function.loop(0, stage.channels) as loop:
                 channel = Channel(loop.index, 0)
@@ -91,8 +83,8 @@ class StageCode:
                 with self._place.columns(self._lanes) as self._x:
                     self._store(self._value(stage.writes[0], channel), stage.writes[0], channel)
 
-    def _emit_groups(self, node: Node) -> None:
-        run = self._run
+    def _emit_groups(self, node: Node, run: range) -> None:
+        self._run = run
         with self._scope(), self._function.loop(run.start, run.stop, run.step) as loop:
             for n in range(run.step):
                 channel = Channel(loop.index, n)
@@ -206,79 +198,26 @@ class StageCode:
             chosen[0] = arithmetic.apply("Where", test, self._value(node.inputs[1], channel), no)
         return chosen[0]
 
-    def _weight_vectors(self, pointer: Value, first: int, count: int, width: int) -> list[Value]:
-        """Each repeats `width` weights that lie side by side."""
-        function, at_once = self._function, self._target.weights_at_once
-        if width == 2:
-            pairs = function.cast("bitcast", pointer, "double*")
-            spread = (
-                function.spread(function.load(function.offset(pairs, first + n)), self._lanes // 2)
-                for n in range(count)
-            )
-            return [function.cast("bitcast", each, FLOAT, self._lanes) for each in spread]
-        if at_once == 1 or count % at_once:
-            return [
-                function.spread(function.load(function.offset(pointer, first + n)), self._lanes)
-                for n in range(count)
-            ]
-        loads = [
-            function.load(function.offset(pointer, first + n), at_once, 4 * at_once)
-            for n in range(0, count, at_once)
-        ]
-        return [
-            function.shuffle(each, each, [n] * self._lanes)
-            for each in loads
-            for n in range(at_once)
-        ]
-
     def _product(self, node: Product, channel: Channel) -> Value:
         """Computes a whole group of outputs."""
-        if self._target.pairs_taps and has_paired_taps(node):
-            halves = zip(*(self._paired_sums(node, channel, half) for half in (0, 1)))
-            totals = [self._function.shuffle(*pair, range(self._lanes)) for pair in halves]
-        else:
-            totals = self._sums(node, channel, 1, self._value)
-        for n, total in enumerate(totals):
-            self._values[node, Channel(channel.counter, n)] = total
-        return totals[channel.offset]
-
-    def _paired_sums(self, node: Product, channel: Channel, half: int) -> list[Value]:
-        """For half of the lanes. Each pixel has a sum for its left taps and one for its right."""
         function, lanes = self._function, self._lanes
+        sums = GroupSums(function, self._place.weights, self._weights, self._target, lanes)
 
-        def both_taps(left: Node, source: Channel) -> Value:
+        def one_tap(tap: Node, source: Channel) -> Value:
+            return self._arithmetic.number(self._value(tap, source))
+
+        def both_taps(half: int, left: Node, source: Channel) -> Value:
             assert isinstance(left, Read)
             x, across = function.binary("shl", self._x, 1), left.across + half * lanes
             source = source.plus(left.first_channel)
             return function.load(self._address(left.source, left.down, source, x, across), lanes)
 
-        return [
-            function.binary("fadd", *(function.shuffle(s, s, range(n, lanes, 2)) for n in (0, 1)))
-            for s in self._sums(node, channel, 2, both_taps)
-        ]
-
-    def _sums(
-        self, node: Product, channel: Channel, width: int, read: Callable[[Node, Channel], Value]
-    ) -> list[Value]:
-        """One pass over the input channels, which takes `width` taps at once."""
-        function, taps, inputs = self._function, node.inputs[::width], node.inputs[0].channels
-        run = self._run if node.channels > 1 else range(1)
-        weights, count = weight_table(node, run, width), run.step
-        per_channel = weights[0].size // count
-        first = self._weights.place((node, run, count), weights) - run.start * per_channel
-        group = function.binary("mul nsw", channel.counter, per_channel) if channel.counter else 0
-        table, per_input = function.offset(self._place.weights, group, first), len(taps) * count
-        unroll = max(
-            n for n in (1, 2, 4) if n == 1 or (not inputs % n and n * per_input <= _SUMS_A_PASS)
-        )
-        biases = self._weight_vectors(table, 0, count, width)
-        with self._scope(), function.loop(0, inputs, unroll, biases) as loop:
-            own = function.offset(table, function.binary("mul nsw", loop.index, per_input * width))
-            for step in range(unroll * len(taps)):
-                source = Channel(loop.index, step // len(taps))
-                x = self._arithmetic.number(read(taps[step % len(taps)], source))
-                factors = self._weight_vectors(own, (1 + step) * count, count, width)
-                loop.carried = [
-                    function.math("fma", x, *pair) for pair in zip(factors, loop.carried)
-                ]
-        return loop.carried
+        group = Group(node, self._run if node.channels > 1 else range(1), channel.counter)
+        with self._scope():
+            if self._target.pairs_taps and has_paired_taps(node):
+                totals = sums.by_pairs(group, *(functools.partial(both_taps, n) for n in (0, 1)))
+            else:
+                totals = sums.by_taps(group, one_tap)
+        for n, total in enumerate(totals):
+            self._values[node, Channel(channel.counter, n)] = total
+        return totals[channel.offset]
