@@ -14,7 +14,7 @@ import numpy as np
 
 from masktof_cam.fusion.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.fusion.layout import MARGIN, Layout, Weights
-from masktof_cam.fusion.nodes import Node
+from masktof_cam.fusion.nodes import Input, Node
 from masktof_cam.fusion.planning import Plan, Stage, border_of
 from masktof_cam.fusion.schedule import Schedule
 from masktof_cam.fusion.stage_code import Place, StageCode, lanes_of, source_row
@@ -82,17 +82,18 @@ class _RowFunction:
         wanted = [(node, down) for node, rows in stage.reads.items() for down in sorted(rows)]
         rows = {key: self._row(*key) for key in [*wanted, *((node, 0) for node in stage.writes)]}
         width = self._size(Job.WIDTH, stage.writes[0])
-        # Asked for during the arithmetic, the caller's rows are at hand when they are delivered.
-        to_deliver = [
+        # Asked for during the arithmetic, the caller's rows are at hand when they are copied.
+        soon_copied = [
             self._image_row(len(self._schedule.stages), constant(channel), FLOAT)
             for channel, node in enumerate(outputs)
             if node in stage.writes
         ]
+        soon_copied += self._next_input_rows() if stage.has_product else []
 
         @contextlib.contextmanager
         def columns(lanes: int) -> Iterator[Value]:
             with function.loop(0, width, lanes) as loop:
-                for line in to_deliver:
+                for line in soon_copied:
                     function.prefetch(function.offset(line, loop.index))
                 yield loop.index
 
@@ -114,6 +115,21 @@ class _RowFunction:
                         constant(border_of(node), FLOAT, MARGIN),
                         function.offset(rows[node, 0], width, line.index),
                     )
+
+    def _next_input_rows(self) -> list[Value]:
+        """Of the inputs of this stage's size that it reads, every channel."""
+        return [
+            self.function.offset(
+                self._image_row(job_row, constant(channel), FLOAT),
+                self._word(job_row, Step.COLUMNS),
+            )
+            for job_row, stage in enumerate(self._schedule.stages, 1)
+            for node in stage.writes
+            if isinstance(node, Input)
+            and node in self._stage.reads
+            and node.scale == self._stage.scale
+            for channel in range(node.channels)
+        ]
 
     def _along(self, count: Value, lanes: int, copy: Callable[[Value, int], None]) -> None:
         """Whole vectors, and then single pixels."""
