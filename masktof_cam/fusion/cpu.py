@@ -77,15 +77,25 @@ class CpuRunner:
         self, program: CpuProgram, shape: tuple[int, int], constants: Images, threads: int
     ) -> None:
         program.code.layout.check_frame(shape)
-        self._program, self._shape, self._constants = program, shape, constants
+        self._program, self._shape = program, shape
+        self._constants = {
+            node: checked_image(node, constants[node.name], shape)
+            for node in program.code.plan.inputs
+            if node.name in constants
+        }
         count = max(1, min(threads, shape[0] // _MIN_BAND_ROWS))
         seams = [shape[0] * n // count for n in range(count + 1)]
         self._bands = [Band(program.code, shape, range(*ends)) for ends in zip(seams, seams[1:])]
         self._helpers = ThreadPoolExecutor(max(count - 1, 1), "fused-band")
 
     def run(self, images: Images) -> Result:
-        plan, images = self._program.code.plan, {**self._constants, **images}
-        inputs = [checked_image(node, images[node.name], self._shape) for node in plan.inputs]
+        plan = self._program.code.plan
+        inputs = [
+            self._constants[node]
+            if node in self._constants
+            else checked_image(node, images[node.name], self._shape)
+            for node in plan.inputs
+        ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)
 
         def run_band(band: Band) -> bool:

@@ -25,7 +25,10 @@ def checked_image(node: Input, image: np.ndarray | None, shape: tuple[int, int])
     with np.errstate(over="ignore"):
         image = np.ascontiguousarray(image, np.uint16 if image.dtype == np.uint16 else np.float32)
     image = image.reshape(-1, *image.shape[-2:])
+    channels = node.channels if node.matrix is None else node.matrix.shape[1]
     most = tuple(side // node.scale for side in padded_shape(shape))
-    if len(image) != node.channels or image.shape[1] > most[0] or image.shape[2] > most[1]:
-        raise ValueError(f"{node.name} is {image.shape}, and at most {(node.channels, *most)} fits")
-    return image
+    if len(image) != channels or image.shape[1] > most[0] or image.shape[2] > most[1]:
+        raise ValueError(f"{node.name} is {image.shape}, and at most {(channels, *most)} fits")
+    if node.matrix is None:
+        return image
+    return np.ascontiguousarray(np.tensordot(node.matrix, image, 1), np.float32)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Callable, Mapping, Sequence
+from typing import Any, Callable, Container, Mapping, Sequence
 
 import onnx
 from onnx import numpy_helper
@@ -141,11 +141,17 @@ def _constants(model: onnx.ModelProto) -> dict[str, Tensor]:
     return tensors
 
 
-def lower(model: onnx.ModelProto, input_layouts: Mapping[str, tuple[int, int]]) -> Graph:
-    """`input_layouts` gives the channels and the scale of each input."""
+def lower(
+    model: onnx.ModelProto, input_layouts: Mapping[str, tuple[int, int]], fixed: Container[str] = ()
+) -> Graph:
+    """`input_layouts` gives the channels and the scale of each input.
+
+    Those named in `fixed` are the same in every frame, so a 1 x 1 convolution of one is done once.
+    """
     _check_operators(model)
     graph, tensors, protos = Graph(), _constants(model), list(model.graph.node)
     tensors.update((name, graph.input(name, *layout)) for name, layout in input_layouts.items())
+    graph.fixed_inputs.update(node for node in graph.inputs if node.name in fixed)
     for proto in protos:
         if proto.op_type != "ConvTranspose":
             made: Any = _LOWERINGS[proto.op_type](Operator(proto, tensors, graph))

@@ -29,6 +29,8 @@ class Node:
 @dataclass(eq=False)
 class Input(Node):
     name: str
+    #: If there is one, its channels are this matrix times those of the image that is given.
+    matrix: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(eq=False)
@@ -82,6 +84,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.inputs: list[Input] = []
+        #: Inputs that are the same in every frame.
+        self.fixed_inputs: set[Node] = set()
         self.outputs: dict[str, Node] = {}
         self._made: dict[Any, Any] = {}
         self._weight_count = 0
@@ -191,6 +195,10 @@ class Graph:
         require(np.isfinite(weights).all() and np.isfinite(bias).all(), "a weight is not finite")
         self._weight_count += weights.size
         at_most(self._weight_count, limits.MAX_WEIGHTS, "weights")
+        if isinstance(source := taps[0], Input) and len(taps) == 1 and source in self.fixed_inputs:
+            ready = Input((), len(bias), source.scale, source.name, weights[..., 0])
+            self.inputs.append(self._add(ready, len(self._made)))
+            return self.map("Add", ready, self.constant(bias))
         return self._add(
             Product(tuple(taps), len(bias), taps[0].scale, weights, bias), len(self._made)
         )

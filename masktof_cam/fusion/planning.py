@@ -143,4 +143,5 @@ def make_plan(graph: Graph, most_fused_channels: int) -> Plan:
                 for source in filter(earlier.__contains__, node.inputs):
                     stage.reads.setdefault(source, set()).add(0)
         earlier.update(stage.writes)
-    return Plan(graph.inputs, stages, graph.outputs)
+    used = {*graph.outputs.values(), *(node for stage in stages for node in stage.reads)}
+    return Plan([node for node in graph.inputs if node in used], stages, graph.outputs)

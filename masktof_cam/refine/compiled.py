@@ -70,7 +70,7 @@ def given(depth_mm: np.ndarray, amplitude: np.ndarray | None) -> dict[str, np.nd
 def lowered(graph: bytes, mask_channels: dict[str, int]) -> Graph:
     layouts = {f"given {name}": (1, 1) for name in _LIMITS}
     layouts.update((name, (channels, 2)) for name, channels in mask_channels.items())
-    return lower(_with_host_work(onnx.load_from_string(graph)), layouts)
+    return lower(_with_host_work(onnx.load_from_string(graph)), layouts, fixed=mask_channels)
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)

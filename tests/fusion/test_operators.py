@@ -9,7 +9,7 @@ from masktof_cam.fusion import targets
 from masktof_cam.fusion.cpu import CpuProgram
 from masktof_cam.fusion.cuda import CudaProgram
 from masktof_cam.fusion.layout import Layout
-from masktof_cam.fusion.lowering import OPERATORS
+from masktof_cam.fusion.lowering import OPERATORS, lower
 from masktof_cam.fusion.machine_code import host_targets
 from tests.fusion import graphs
 
@@ -72,3 +72,15 @@ def test_inputs_may_be_whole_numbers_or_missing_and_a_bad_result_is_reported(gpu
             runner.run({"a": np.ones((20, 49), np.float32)})
         with pytest.raises(ValueError, match="cannot take"):
             program.runner((20, 641), {})
+
+
+@pytest.mark.parametrize("target", [*CPUS, None])
+def test_a_product_of_a_fixed_input_is_done_beforehand(target, gpu):
+    builder, shape = graphs.Builder(0), (35, 70)
+    mixed = builder.add("Conv", "c", builder.random(5, 8, 1, 1), builder.random(5), layout=(5, 2))
+    model = builder.model(builder.as_output(mixed), builder.as_output(builder.add("Abs", "c")))
+    graph, inputs = lower(model, graphs.LAYOUTS, fixed={"c"}), graphs.inputs_for(shape)
+    program = CpuProgram(graph, Layout(640), target) if target else CudaProgram(graph, Layout(640))
+    assert [node.channels for node in program.code.plan.inputs] == [8, 5]
+    outputs = program.runner(shape, {"c": inputs["c"]}).run({}).outputs
+    graphs.assert_agrees(outputs, graphs.expected(model, inputs))
