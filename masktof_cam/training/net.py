@@ -23,6 +23,9 @@ from masktof_cam.training.trunk import Conv, Layers, Trunk
 MAX_NUDGE_SHARE = 0.02
 #: The span of the depths around a pixel scales its nudge and its tolerance, within these shares.
 _LEAST_SPAN, _MOST_SPAN = 0.0005, 2 * MAX_NUDGE_SHARE
+#: Where the nearest depth is under this share of the farthest, the gap hides any slope from the
+#: net, so the nudge shrinks.
+_FULL_NUDGE_RATIO = 0.5
 #: A shorter move stays on its surface, so it counts as smoothing.
 _LEAST_JUMP_SHARE = 0.006
 #: No point moves where the depths around it span less than this share: that is relief, no edge.
@@ -201,7 +204,8 @@ class GatheringNet(nn.Module):
         for distance_px, hold in zip(self.architecture.smoothing_px, holds):
             smooth_mm = smoothed(smooth_mm, distance_px, stiffness, hold)
         wishes = Wishes(*(head[name] for name in Wishes._fields))
-        factor = (head["nudge"].sigmoid() - 0.5) * span + 1
+        reach = span.minimum((1 - view.relative_span) * (_MOST_SPAN / _FULL_NUDGE_RATIO))
+        factor = (head["nudge"].sigmoid() - 0.5) * reach + 1
         if not self.training:  # a limit would stop the lesson's gradient
             move = move.minimum(view.relative_span - RELIEF_SHARE)
             sure = view.relative_span * SURE_LOGITS_PER_SPAN + SURE_TRUST_LOGIT
