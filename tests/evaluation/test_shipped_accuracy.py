@@ -44,14 +44,14 @@ PAPER_LIMITS = {
 #: Flying, wrong and MAE ratios, harmed %, and the least % of harmed points that are doubted.
 REAL_LENS_LIMITS = {
     "open": (0.03, 0.18, 0.28, 0.185, 78),
-    "open-fast": (0.045, 0.24, 0.38, 0.25, 72),
+    "open-fast": (0.045, 0.24, 0.36, 0.25, 72),
     "quality": (0.061, 0.275, 0.37, 0.4, 72),
     "fast": (0.064, 0.36, 0.43, 0.72, 68),
 }
 #: The most for plane, normals, rim and both wild figures, and the least for the groove.
 SURFACE_LIMITS = {
     "open": (0.041, 0.038, 0.005, 0, 0.002, 0.8),
-    "open-fast": (0.002, 0.047, 0.005, 0, 0.002, 0.65),
+    "open-fast": (0.002, 0.046, 0.0045, 0, 0.002, 0.65),
 }
 SLIGHTLY_OFF = Pose((3 + 1 / 9, -5), 0.02)
 SNAPS = {"snap", "bilateral, then snap"}
@@ -112,6 +112,11 @@ def test_the_real_lens_protocol(report, model):
         assert by_method[model]["kept_percent"] == 100
 
 
+@pytest.mark.xfail(strict=True, reason="it is 0.347: see models/README.md")
+def test_the_small_plain_model_meets_its_goal_for_the_mean_error(report):
+    assert report["real_lens"]["summary"]["open-fast"]["mae_ratio"] <= 0.34
+
+
 @pytest.mark.parametrize("model", SURFACE_LIMITS)
 def test_surface_quality(report, model):
     surfaces, (*limits, least_groove) = report["surfaces"][model], SURFACE_LIMITS[model]
@@ -146,6 +151,6 @@ def test_a_registered_mask_that_is_off_keeps_its_figures(ratios_at):
     assert np.less_equal(ratios_at("quality", by_hand), (0.055, 0.70, 0.97)).all()
 
 
-@pytest.mark.xfail(strict=True, reason="it costs 55 %: see the tolerances in calibration/README.md")
+@pytest.mark.xfail(strict=True, reason="it costs 45 %: see the tolerances in calibration/README.md")
 def test_a_registered_misalignment_costs_the_default_model_at_most_a_quarter(ratios_at):
     assert ratios_at("fast", SLIGHTLY_OFF)[0] <= 1.25 * ratios_at("fast", Pose())[0]

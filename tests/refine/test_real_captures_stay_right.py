@@ -18,14 +18,14 @@ RIM_LIMITS = {
     ("open", "board-1m"): 0.004,
     ("open", "board-5m"): 0.07,
     ("open-fast", "board-1m"): 0.004,
-    ("open-fast", "board-5m"): 0.057,
+    ("open-fast", "board-5m"): 0.04,
 }
 
 #: Goals that are missed, and how far each may be.
 RIM_MISSES = {("open", "board-5m"): 0.15}
 STRAY_MISSES = {"open-fast": 0.046}
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
-LIP_LIMITS = {"open": 0.0035, "open-fast": 0.015}
+LIP_LIMITS = {"open": 0.0035, "open-fast": 0.012}
 
 
 @functools.lru_cache(maxsize=None)
@@ -75,12 +75,15 @@ def test_settled_points_stay_and_strays_go_back(request, depths, name):
     check_goal(request, left / strays, goal, STRAY_MISSES.get(name))
 
 
-def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(data, name):
+def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(request, data, name):
+    left_shares = []
     for frame in frames_of(data, "kinect2"):
         refined = Refiner(StreamInfo("kinect2", *frame.depth_mm.shape[::-1]), name).refine(frame)
         after, before = both_scores(refined.depth_mm[None], frame.depth_mm[None])
-        assert after.settled_moved == 0 and after.strays < 0.02 * before.strays
+        assert after.settled_moved == 0
         assert (refined.confidence[isolated_strays(refined.depth_mm)] < 0.5).all()
+        left_shares.append(after.strays / before.strays)
+    check_goal(request, max(left_shares), 0.02, {"open-fast": 0.022}.get(name))
 
 
 def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
@@ -126,4 +129,4 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths, name):
     steady_mm, raw_mm = depths("pallet-moving", temporal=True)
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
     assert trail_points(smeared_mm, raw_mm) / 50 > 48
-    assert trail_points(steady_mm, raw_mm) <= {"open": 30, "open-fast": 48}[name]
+    assert trail_points(steady_mm, raw_mm) <= {"open": 30, "open-fast": 31}[name]

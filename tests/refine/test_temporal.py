@@ -55,7 +55,8 @@ def test_motion_leaves_no_trail(request, motion):
     wrong_ratio, mae_ratio = figures[1] / figures[0]
     assert wrong_ratio <= 1.02
     # Where nothing moves, the small net is a little less exact at edges once their noise is gone.
-    check_goal(request, mae_ratio, 1.02, None if "pan_px" in motion else 1.035)
+    is_missed = motion in ({"ball_mm": 4}, {"recede_mm": 3})
+    check_goal(request, mae_ratio, 1.02, 1.035 if is_missed else None)
 
 
 def test_the_noise_of_a_thin_dark_thing_is_not_taken_for_motion():
