@@ -9,6 +9,8 @@ MAX_REACH_PX = 15
 #: The coarsest image is this many times smaller than the frame, whose sides are multiples of it.
 MAX_SCALE = 16
 MAX_CHANNELS = 512
+#: Of a product that is done once, as its input never changes. A wider one runs in every frame.
+MAX_FIXED_CHANNELS = 64
 MAX_NODES = 10_000
 MAX_WEIGHTS = 2_000_000
 MAX_STAGES = 200

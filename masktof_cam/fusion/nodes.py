@@ -195,7 +195,9 @@ class Graph:
         require(np.isfinite(weights).all() and np.isfinite(bias).all(), "a weight is not finite")
         self._weight_count += weights.size
         at_most(self._weight_count, limits.MAX_WEIGHTS, "weights")
-        if isinstance(source := taps[0], Input) and len(taps) == 1 and source in self.fixed_inputs:
+        source, is_small = taps[0], len(taps) == 1 and len(bias) <= limits.MAX_FIXED_CHANNELS
+        if is_small and isinstance(source, Input) and source in self.fixed_inputs:
+            self.fixed_inputs.remove(source)  # the result is kept for a whole frame, so one will do
             ready = Input((), len(bias), source.scale, source.name, weights[..., 0])
             self.inputs.append(self._add(ready, len(self._made)))
             return self.map("Add", ready, self.constant(bias))

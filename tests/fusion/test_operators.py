@@ -75,10 +75,13 @@ def test_inputs_may_be_whole_numbers_or_missing_and_a_bad_result_is_reported(gpu
 
 
 @pytest.mark.parametrize("target", [*CPUS, None])
-def test_a_product_of_a_fixed_input_is_done_beforehand(target, gpu):
+def test_one_small_product_of_a_fixed_input_is_done_beforehand(target, gpu):
     builder, shape = graphs.Builder(0), (35, 70)
-    mixed = builder.add("Conv", "c", builder.random(5, 8, 1, 1), builder.random(5), layout=(5, 2))
-    model = builder.model(builder.as_output(mixed), builder.as_output(builder.add("Abs", "c")))
+    too_wide, first, second = (
+        builder.add("Conv", "c", builder.random(n, 8, 1, 1), builder.random(n), layout=(n, 2))
+        for n in (65, 5, 7)
+    )
+    model = builder.model(*map(builder.as_output, (too_wide, first, second)))
     graph, inputs = lower(model, graphs.LAYOUTS, fixed={"c"}), graphs.inputs_for(shape)
     program = CpuProgram(graph, Layout(640), target) if target else CudaProgram(graph, Layout(640))
     assert [node.channels for node in program.code.plan.inputs] == [8, 5]
