@@ -21,6 +21,9 @@ demo: .venv/base.stamp
 	$(CAM) fp-ratio $(OUT)/open.mcap $(OUT)/masked.mcap -o $(OUT)/fp-ratio.png --overwrite
 	@echo "== Look at $(OUT)/before-after.png and $(OUT)/fp-ratio.png"
 
+# Each worker has one core, where a library's own threads would only spin.
+test test-py38: export OMP_NUM_THREADS := 1
+
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
