@@ -54,6 +54,14 @@ def engine_cache_folder(model: Path | bytes, sizes: dict[str, int], half_precisi
     return cache_root() / "tensorrt" / key.hexdigest()[:24]
 
 
+def session_options(threads: int) -> Any:
+    options = import_onnxruntime().SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = threads, LOG_FATAL_ONLY
+    # Idle workers would spin on the cores that capture and writing need.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    return options
+
+
 class ProviderUnavailableError(MaskTofError):
     """The provider is built in, but did not start."""
 
@@ -71,11 +79,7 @@ class Session:
         graph: bytes | None = None,
     ) -> None:
         """`graph` is run in place of the file's own."""
-        onnxruntime = import_onnxruntime()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = threads, LOG_FATAL_ONLY
-        # Idle workers would spin on the cores that capture and writing need.
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        onnxruntime, options = import_onnxruntime(), session_options(threads)
         for axis, size in sizes.items():
             options.add_free_dimension_override_by_name(axis, size)
         chain: list[Any] = list(PROVIDERS.values())[list(PROVIDERS).index(provider) :]

@@ -28,6 +28,14 @@ def edges_frame(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.nd
     return depth_mm.astype(np.float32), rng.normal(400 + 900 * cover, 10).astype(np.float32)
 
 
+def require_agreement(agrees: np.ndarray) -> float:
+    share = float(agrees.mean())
+    require(
+        share >= _LEAST_AGREEING, f"it differs from ONNX Runtime at {1 - share:.1%} of a test frame"
+    )
+    return share
+
+
 def check_against_onnxruntime(
     run: Run, graph: bytes, path: Path, mask_channels: dict[str, int]
 ) -> float:
@@ -45,12 +53,7 @@ def check_against_onnxruntime(
         Session(path, "cpu", {}, 1, False, graph).bind(inputs, of_mask).outputs
     )
     refined_mm, confidence = run(depth_mm, amplitude, of_mask)
-    agreeing = np.mean(
+    return require_agreement(
         np.isclose(refined_mm, expected_mm, _DEPTH_SHARE, 0)
         & np.isclose(confidence, expected_confidence, 0, _CONFIDENCE_GAP)
     )
-    require(
-        agreeing >= _LEAST_AGREEING,
-        f"it differs from ONNX Runtime at {1 - agreeing:.1%} of a test frame",
-    )
-    return float(agreeing)
