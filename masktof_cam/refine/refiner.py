@@ -71,7 +71,7 @@ class Refiner:
             )
         if registration is not None:
             warn_if_misaligned(registration, stream.shape)
-        self._temporal = TemporalFilter() if temporal else None
+        self._temporal = TemporalFilter(stream.shape, compile) if temporal else None
         self._looks_for_mask = registration is None
         self._start(routes_to_try(provider, compile and model.info.format_version > 1))
         self._backend_of_factor = {1: self._backend}

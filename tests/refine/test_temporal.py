@@ -59,10 +59,29 @@ def test_motion_leaves_no_trail(request, motion):
     check_goal(request, mae_ratio, 1.02, 1.035 if is_missed else None)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("motion", [{"pan_px": 3}, {"ball_mm": 25}])
+def test_compiled_and_in_onnx_runtime_it_averages_alike(motion):
+    filters = [TemporalFilter(STREAM.shape, may_compile) for may_compile in (True, False)]
+    for frame, _ in sequence(**motion):
+        images = frame.depth_mm[:115, :151].copy(), np.float32(frame.amplitude[:115, :151])
+        compiled, plain = (each.steadied(frame, *images) for each in filters)
+        assert np.isclose(compiled, plain, 1e-5).mean() > 0.999
+
+
+def test_a_camera_that_warms_up_is_followed_and_still_averaged():
+    rng, temporal = np.random.default_rng(0), TemporalFilter(STREAM.shape)
+    for index in range(12):
+        true_mm = 2000 + 6 * (index >= 10)
+        depth_mm = np.float32(rng.normal(true_mm, 5, STREAM.shape))
+        steady_mm, _ = temporal.steadied(Frame(depth_mm, index=index), depth_mm, None)
+    assert abs(steady_mm.mean() - true_mm) < 0.5 and steady_mm.std() < 2
+
+
 def test_the_noise_of_a_thin_dark_thing_is_not_taken_for_motion():
     rng, amplitude = np.random.default_rng(0), np.full((120, 160), 400, np.float32)
     amplitude[30:90, 79:82] = 20
-    temporal = TemporalFilter()
+    temporal = TemporalFilter(STREAM.shape)
     for index in range(8):
         depth_mm = np.float32(rng.normal(5000, 2000 / amplitude))
         steady_mm, _ = temporal.steadied(Frame(depth_mm, index=index), depth_mm, amplitude)
@@ -70,7 +89,7 @@ def test_the_noise_of_a_thin_dark_thing_is_not_taken_for_motion():
 
 
 def test_a_depth_that_nothing_near_it_measures_any_more_is_not_kept():
-    rng, temporal = np.random.default_rng(0), TemporalFilter()
+    rng, temporal = np.random.default_rng(0), TemporalFilter(STREAM.shape)
     for index, speck_mm in enumerate([1000, 1000, 1000, 3000]):
         depth_mm = np.float32(rng.normal(3000, 3, (120, 160)))
         depth_mm[60, 80] = speck_mm
