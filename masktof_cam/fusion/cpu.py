@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,18 +16,34 @@ from masktof_cam.fusion.layout import MARGIN, Layout, padded_shape
 from masktof_cam.fusion.machine_code import LoadedCode
 from masktof_cam.fusion.nodes import Graph
 from masktof_cam.fusion.planning import border_of, make_plan
+from masktof_cam.fusion.schedule import Schedule
+from masktof_cam.fusion.seams import Seams
 from masktof_cam.fusion.targets import Target
 
-#: Each band also computes the rows around it that its own depend on, so thin ones waste work.
-_MIN_BAND_ROWS = 40
 _CACHE_LINE_FLOATS = 16
+_KEPT_JOBS = 256
+
+
+def _job_for(schedule: Schedule, shape: tuple[int, int], rows: range) -> np.ndarray:
+    """With no images yet."""
+    height, width = padded_shape(shape)
+    job = np.zeros((1 + len(schedule.stages), JOB_COLUMNS), np.int64)
+    needed = schedule.rows_for(rows, height)
+    job[1:, [Step.FIRST_ROW, Step.STOP_ROW]] = [(each.start, each.stop) for each in needed]
+    first_time = min(
+        each.start * stage.scale - schedule.leads[stage]
+        for stage, each in zip(schedule.stages, needed)
+        if each
+    )
+    job[0, : Job.IS_NOT_FINITE] = height, width, first_time, rows.stop
+    return job
 
 
 class Band:
     """One thread's rings and job."""
 
-    def __init__(self, code: CpuCode, shape: tuple[int, int], rows: range) -> None:
-        schedule, (height, width) = code.schedule, padded_shape(shape)
+    def __init__(self, code: CpuCode, shape: tuple[int, int]) -> None:
+        schedule = code.schedule
         spare = np.zeros(schedule.size + _CACHE_LINE_FLOATS + 2 * MARGIN, np.float32)
         self.memory = spare[-spare.ctypes.data // 4 % _CACHE_LINE_FLOATS :]
         for node, start in schedule.starts.items():
@@ -34,18 +52,13 @@ class Band:
                 self.memory[start : start + size] = border_of(node)
         #: A job that changed under running code would send it outside its images.
         self.lock = threading.Lock()
-        self.job = np.zeros((1 + len(schedule.stages), JOB_COLUMNS), np.int64)
-        needed = schedule.rows_for(rows, height)
-        self.job[1:, [Step.FIRST_ROW, Step.STOP_ROW]] = [(each.start, each.stop) for each in needed]
-        first_time = min(
-            each.start * stage.scale - schedule.leads[stage]
-            for stage, each in zip(schedule.stages, needed)
-            if each
+        self._job_for = functools.lru_cache(_KEPT_JOBS)(
+            functools.partial(_job_for, schedule, shape)
         )
-        self.job[0, : Job.IS_NOT_FINITE] = height, width, first_time, rows.stop
+        self.job = self._job_for(range(shape[0])).copy()
 
-    def aim_at(self, inputs: list[np.ndarray], outputs: np.ndarray) -> None:
-        self.job[0, Job.IS_NOT_FINITE] = 0
+    def aim_at(self, inputs: list[np.ndarray], outputs: np.ndarray, rows: range) -> None:
+        self.job[:] = self._job_for(rows)
         for row, image in (*enumerate(inputs, 1), (-1, outputs)):
             self.job[row, Step.ADDRESS :] = (
                 image.ctypes.data,
@@ -83,10 +96,9 @@ class CpuRunner:
             for node in program.code.plan.inputs
             if node.name in constants
         }
-        count = max(1, min(threads, shape[0] // _MIN_BAND_ROWS))
-        seams = [shape[0] * n // count for n in range(count + 1)]
-        self._bands = [Band(program.code, shape, range(*ends)) for ends in zip(seams, seams[1:])]
-        self._helpers = ThreadPoolExecutor(max(count - 1, 1), "fused-band")
+        self._seams = Seams(shape[0], threads)
+        self._bands = [Band(program.code, shape) for _ in self._seams.bands]
+        self._helpers = ThreadPoolExecutor(max(len(self._bands) - 1, 1), "fused-band")
 
     def run(self, images: Images) -> Result:
         plan = self._program.code.plan
@@ -98,13 +110,17 @@ class CpuRunner:
         ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)
 
-        def run_band(band: Band) -> bool:
+        started_s = time.perf_counter()
+
+        def run_band(band: Band, rows: range) -> tuple[bool, float]:
             # This holds the images, so they outlive the code even if the caller is interrupted.
             with band.lock:
-                band.aim_at(inputs, outputs)
+                band.aim_at(inputs, outputs, rows)
                 self._program.run_band(band)
-                return not band.job[0, Job.IS_NOT_FINITE]
+                return not band.job[0, Job.IS_NOT_FINITE], time.perf_counter() - started_s
 
-        others = [self._helpers.submit(run_band, band) for band in self._bands[1:]]
-        are_finite = [run_band(self._bands[0]), *(other.result() for other in others)]
+        own, *shared = zip(self._bands, self._seams.bands)
+        others = [self._helpers.submit(run_band, *each) for each in shared]
+        are_finite, finished_s = zip(run_band(*own), *(other.result() for other in others))
+        self._seams.balance(finished_s)
         return Result(outputs, all(are_finite))

@@ -45,10 +45,10 @@ def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
     code = cpu_code(make_plan(graph, targets.NEON.most_fused_channels), Layout(640), targets.NEON)
     inputs = [checked_image(node, images[node.name], shape) for node in code.plan.inputs]
     band, outputs = (
-        Band(code, shape, range(shape[0])),
+        Band(code, shape),
         np.zeros((len(graph.outputs), *shape), np.float32),
     )
-    band.aim_at(inputs, outputs)
+    band.aim_at(inputs, outputs, range(shape[0]))
     arrays = [band.memory, code.weights, band.job, *inputs, outputs]
     sizes = [array.nbytes + -array.nbytes % 64 for array in arrays]
     starts = np.cumsum([64, *sizes])

@@ -39,14 +39,14 @@ def run_fenced(model, shape):
     for at_end in (False, True):
         program.code = code._replace(weights=fenced(code.weights, at_end))
         band, outputs = (
-            Band(code, shape, range(shape[0])),
+            Band(code, shape),
             np.zeros((len(code.plan.outputs), *shape), np.float32),
         )
         band.memory, band.job, outputs = (
             fenced(each, at_end) for each in (band.memory, band.job, outputs)
         )
         images = [fenced(inputs[node.name], at_end) for node in code.plan.inputs]
-        band.aim_at(images, outputs)
+        band.aim_at(images, outputs, range(shape[0]))
         program.run_band(band)
     return outputs, inputs
 
