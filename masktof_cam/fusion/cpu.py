@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from masktof_cam.fusion.cpu_code import ENTRY, JOB_COLUMNS, CpuCode, Job, Step, cpu_code
-from masktof_cam.fusion.images import Images, Result, checked_image
+from masktof_cam.fusion.images import Images, Result, input_values
 from masktof_cam.fusion.layout import MARGIN, Layout, padded_shape
 from masktof_cam.fusion.machine_code import LoadedCode
 from masktof_cam.fusion.nodes import Graph
@@ -92,7 +92,7 @@ class CpuRunner:
         program.code.layout.check_frame(shape)
         self._program, self._shape = program, shape
         self._constants = {
-            node: checked_image(node, constants[node.name], shape)
+            node: input_values(node, constants[node.name], shape)
             for node in program.code.plan.inputs
             if node.name in constants
         }
@@ -105,7 +105,7 @@ class CpuRunner:
         inputs = [
             self._constants[node]
             if node in self._constants
-            else checked_image(node, images[node.name], self._shape)
+            else input_values(node, images[node.name], self._shape)
             for node in plan.inputs
         ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)

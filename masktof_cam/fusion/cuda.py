@@ -9,7 +9,7 @@ import numpy as np
 from masktof_cam.fusion import limits
 from masktof_cam.fusion.cuda_code import BLOCK, cuda_code
 from masktof_cam.fusion.cuda_driver import Device, Launch
-from masktof_cam.fusion.images import Images, Result, checked_image
+from masktof_cam.fusion.images import Images, Result, input_values
 from masktof_cam.fusion.layout import MARGIN, Layout, padded_shape
 from masktof_cam.fusion.machine_code import assembly
 from masktof_cam.fusion.nodes import Graph, Input, Node
@@ -73,7 +73,7 @@ class CudaRunner:
         )
 
     def _upload(self, node: Input, image: np.ndarray | None, on_host: np.ndarray) -> None:
-        image = checked_image(node, image, self._shape)
+        image = input_values(node, image, self._shape)
         _, rows, columns = image.shape
         on_host[:rows, :, MARGIN : MARGIN + columns] = image.transpose(1, 0, 2)
         on_host[:rows, :, MARGIN + columns :] = on_host[rows:] = 0

@@ -18,10 +18,7 @@ class Result(NamedTuple):
     is_finite: bool
 
 
-def checked_image(node: Input, image: np.ndarray | None, shape: tuple[int, int]) -> np.ndarray:
-    """Channels x rows x columns of float32 or uint16, contiguous, and no larger than the frame."""
-    if image is None:
-        return np.zeros((node.channels, 0, 0), np.float32)
+def _checked(node: Input, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     with np.errstate(over="ignore"):
         image = np.ascontiguousarray(image, np.uint16 if image.dtype == np.uint16 else np.float32)
     image = image.reshape(-1, *image.shape[-2:])
@@ -29,6 +26,17 @@ def checked_image(node: Input, image: np.ndarray | None, shape: tuple[int, int])
     most = tuple(side // node.scale for side in padded_shape(shape))
     if len(image) != channels or image.shape[1] > most[0] or image.shape[2] > most[1]:
         raise ValueError(f"{node.name} is {image.shape}, and at most {(channels, *most)} fits")
+    return image
+
+
+def input_values(node: Input, image: np.ndarray | None, shape: tuple[int, int]) -> np.ndarray:
+    """What compiled code reads for an input: the image, times the node's matrix if it has one.
+
+    That is channels x rows x columns of float32 or uint16, contiguous, and within the frame.
+    """
+    if image is None:
+        return np.zeros((node.channels, 0, 0), np.float32)
+    image = _checked(node, image, shape)
     if node.matrix is None:
         return image
     return np.ascontiguousarray(np.tensordot(node.matrix, image, 1), np.float32)

@@ -187,7 +187,7 @@ class Graph:
         details = first, down, across, unpacks
         return self._add(Read((source,), channels, scale, *details), *details)
 
-    def product(self, taps: Sequence[Node], weights: np.ndarray, bias: np.ndarray) -> Node:
+    def _take_weights(self, taps: Sequence[Node], weights: np.ndarray, bias: np.ndarray) -> None:
         require(
             weights.shape == (len(bias), taps[0].channels, len(taps)) and taps[0].scale,
             "a convolution's weights do not fit its input",
@@ -195,12 +195,17 @@ class Graph:
         require(np.isfinite(weights).all() and np.isfinite(bias).all(), "a weight is not finite")
         self._weight_count += weights.size
         at_most(self._weight_count, limits.MAX_WEIGHTS, "weights")
-        source, is_small = taps[0], len(taps) == 1 and len(bias) <= limits.MAX_FIXED_CHANNELS
-        if is_small and isinstance(source, Input) and source in self.fixed_inputs:
-            self.fixed_inputs.remove(source)  # the result is kept for a whole frame, so one will do
-            ready = Input((), len(bias), source.scale, source.name, weights[..., 0])
-            self.inputs.append(self._add(ready, len(self._made)))
-            return self.map("Add", ready, self.constant(bias))
+
+    def product(self, taps: Sequence[Node], weights: np.ndarray, bias: np.ndarray) -> Node:
+        self._take_weights(taps, weights, bias)
         return self._add(
             Product(tuple(taps), len(bias), taps[0].scale, weights, bias), len(self._made)
         )
+
+    def fixed_product(self, source: Input, weights: np.ndarray, bias: np.ndarray) -> Node:
+        """Of one of the `fixed_inputs`, so that it is done once and not in every frame."""
+        self._take_weights([source], weights, bias)
+        self.fixed_inputs.remove(source)  # the result is kept for a whole frame, so one will do
+        ready = Input((), len(bias), source.scale, source.name, weights[..., 0])
+        self.inputs.append(self._add(ready, len(self._made)))
+        return self.map("Add", ready, self.constant(bias))

@@ -149,14 +149,17 @@ class StageCode:
         channel = channel.plus(node.first_channel)
         return function.load(self._address(source, node.down, channel, self._x, node.across), lanes)
 
+    def _strided_address(self, node: Read, channel: Channel, past_px: int) -> Value:
+        """In the source, which has twice the pixels."""
+        x, channel = self._function.binary("shl", self._x, 1), channel.plus(node.first_channel)
+        return self._address(node.source, node.down, channel, x, node.across + past_px)
+
     def _every_other(self, node: Read, channel: Channel) -> Value:
         function, lanes = self._function, self._lanes
-        x, odd = function.binary("shl", self._x, 1), node.across % 2 * (lanes > 1)
-        channel = channel.plus(node.first_channel)
-        address = self._address(node.source, node.down, channel, x, node.across - odd)
         if lanes == 1:
-            return function.load(address)
-        both = function.load(address, 2 * lanes)
+            return function.load(self._strided_address(node, channel, 0))
+        odd = node.across % 2
+        both = function.load(self._strided_address(node, channel, -odd), 2 * lanes)
         return function.shuffle(both, both, range(odd, 2 * lanes, 2))
 
     def _enlarged(self, node: Read, channel: Channel) -> Value:
@@ -208,9 +211,7 @@ class StageCode:
 
         def both_taps(half: int, left: Node, source: Channel) -> Value:
             assert isinstance(left, Read)
-            x, across = function.binary("shl", self._x, 1), left.across + half * lanes
-            source = source.plus(left.first_channel)
-            return function.load(self._address(left.source, left.down, source, x, across), lanes)
+            return function.load(self._strided_address(left, source, half * lanes), lanes)
 
         group = Group(node, self._run if node.channels > 1 else range(1), channel.counter)
         with self._scope():

@@ -7,7 +7,7 @@ from typing import Sequence
 import numpy as np
 
 from masktof_cam.fusion import limits
-from masktof_cam.fusion.nodes import FENCE, Node
+from masktof_cam.fusion.nodes import FENCE, Input, Node
 from masktof_cam.fusion.operators import Operator
 
 #: Products are quickest with a multiple of this many channels.
@@ -50,6 +50,9 @@ def convolve(operator: Operator) -> Node:
     taps = [graph.shift(image, down, across, stride) for down in rows for across in columns]
     weights = kernel.reshape(*kernel.shape[:2], -1)
     if operator.expect("group", 1, 1, image.channels) == 1:
+        source, is_small = taps[0], len(taps) == 1 and len(bias) <= limits.MAX_FIXED_CHANNELS
+        if is_small and isinstance(source, Input) and source in graph.fixed_inputs:
+            return graph.fixed_product(source, weights, bias)
         return graph.product(taps, weights, bias)
     operator.require(weights.shape[:2] == (image.channels, 1), "groups")
     terms = [
