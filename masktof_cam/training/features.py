@@ -27,7 +27,7 @@ BASIC_PLANES, ALL_PLANES = 11, len(CENTRES)
 
 
 class View(NamedTuple):
-    planes: Tensor  # the trunk's input
+    planes: list[Tensor]  # the trunk's input
     valid: Tensor
     relative_span: Tensor  # from the nearest to the farthest depth around, over the farthest
 
@@ -87,4 +87,4 @@ def look_at(depth_mm: Tensor, light: Tensor, plane_count: int) -> View:
         for step in DIRECTIONS[2:]:
             ahead, behind = map(rise, depths.pair(step))
             planes.append(_squashed(ahead + behind, _DIAGONAL_KNEE))
-    return View(torch.cat(planes, 1), valid, relative_span)
+    return View(planes, valid, relative_span)

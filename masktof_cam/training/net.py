@@ -33,6 +33,8 @@ RELIEF_SHARE = 0.02
 #: Nor does a point that the net itself is fairly sure is right. A few strays side by side can
 #: make it sure, so it takes more as the span grows.
 SURE_TRUST_LOGIT, SURE_LOGITS_PER_SPAN = 0.5, 10.0
+#: ONNX Runtime convolves up to this many planes quickly, but not 11 or 15, so the stem is split.
+_QUICK_PLANES = 8
 _HEAD_GAIN = 3.0
 #: The head's planes and their biases at the start. The strengths and each pass's hold follow.
 _HEAD = {
@@ -143,22 +145,26 @@ class GatheringNet(nn.Module):
         for name, values in (("centres", features.CENTRES), ("gains", features.GAINS)):
             self.register_buffer(name, torch.tensor(values[:planes]).view(-1, 1, 1), False)
 
-    def _trunk_output(self, planes: Tensor, apertures: Tensor | None) -> Tensor:
+    def _trunk_output(self, planes: list[Tensor], apertures: Tensor | None) -> Tensor:
         if self.training:
-            x = self.stem(_laid_out((planes - self.centres) * self.gains))
+            x = self.stem(_laid_out((torch.cat(planes, 1) - self.centres) * self.gains))
         else:  # the same, with the centring folded into the weights
             kernel = self.stem.kernel * self.gains
             bias = self.stem.bias - (kernel * self.centres).sum((1, 2, 3))
-            x = functional.conv2d(planes, kernel, bias, 2)
+            first, rest = slice(_QUICK_PLANES), slice(_QUICK_PLANES, None)
+            x = functional.conv2d(torch.cat(planes[first], 1), kernel[:, first], bias, 2)
+            x = x + functional.conv2d(torch.cat(planes[rest], 1), kernel[:, rest], None, 2)
         if self.aperture_stem is not None and apertures is not None:
             x = x + self.aperture_stem(_laid_out(apertures) if self.training else apertures)
         return self.trunk(functional.relu(x))
 
-    def _head(self, planes: Tensor, apertures: Tensor | None, bfloat16: bool) -> dict[str, Tensor]:
+    def _head(
+        self, planes: list[Tensor], apertures: Tensor | None, bfloat16: bool
+    ) -> dict[str, Tensor]:
         """Only the convolutions may run in lower precision."""
         weight, bias = self.head_weight * _HEAD_GAIN, self.head_bias * _HEAD_GAIN
         count = len(self._of_pixels)
-        with torch.autocast(planes.device.type, torch.bfloat16, bfloat16):
+        with torch.autocast(weight.device.type, torch.bfloat16, bfloat16):
             x = self._trunk_output(planes, apertures)
         x = x.float()
         if self.training:
