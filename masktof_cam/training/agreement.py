@@ -28,6 +28,8 @@ _OPPOSED_SPANS, _DISTRUST_LOGITS = (0.6, 0.85), 8.0
 #: Beside an edge, the net misses points that are only just off their surface. A move this short
 #: can do little harm, so it is made on weaker evidence.
 _EDGE_SPAN, _WEAKER_LOGITS, _HARMLESS_SHARE = 0.1, 3.0, 0.01
+#: Where the depths span less than this share, a thin line is relief, and no false return.
+_THIN_RELIEF_SPAN = 0.05
 
 
 def _eight_around(image: Tensor, distance_px: int) -> Iterator[Tensor]:
@@ -77,6 +79,21 @@ def is_barred(depth_mm: Tensor, donor_mm: Tensor, relative_span: Tensor) -> Tens
         | (has_a_stray & (move_mm < depth_mm * _SHORT_SHARE))
         | (donor_mm < 1)
     )
+
+
+def is_thin_relief(depth_mm: Tensor, donor_mm: Tensor, relative_span: Tensor) -> Tensor:
+    """Whether a move would wipe out a low ridge or groove that is a pixel or two wide.
+
+    Unlike a stray, it goes on in two neighbours. Unlike an edge, it has the donor's surface in all
+    other directions.
+    """
+    toward = (donor_mm > depth_mm).float() - 0.5
+    halfway = (depth_mm + donor_mm) * 0.5 * toward
+    inner, outer = (
+        _count([other_mm * toward > halfway for other_mm in _eight_around(depth_mm, px)])
+        for px in (1, 2)
+    )
+    return (inner < 6.5) & (outer > 5.5) & (relative_span < _THIN_RELIEF_SPAN)
 
 
 def on_the_closer_side(depth_mm: Tensor, donor_mm: Tensor, trusted_mm: Tensor) -> Tensor:

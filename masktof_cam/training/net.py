@@ -60,6 +60,7 @@ class Architecture:
     smoothing_px: tuple[int, ...]  # the distance of each pass before the move; one more follows it
     rings: tuple[Ring, ...]
     straightens_rims: bool
+    keeps_thin_relief: bool
     #: The strengths, the holds and `closer` change slowly, and one for each 2 x 2 block is quicker.
     shares_by_block: bool
 
@@ -76,6 +77,7 @@ ARCHITECTURES = {
         (1, 2),
         _rings((1, 2, 4), (1,)),
         straightens_rims=False,
+        keeps_thin_relief=False,
         shares_by_block=True,
     ),
     "quality": Architecture(
@@ -85,6 +87,7 @@ ARCHITECTURES = {
         (1, 2, 3),
         _rings((1, 2, 3, 5), (1, 2, 4)),
         straightens_rims=True,
+        keeps_thin_relief=True,
         shares_by_block=False,
     ),
 }
@@ -249,6 +252,8 @@ class GatheringNet(nn.Module):
             donor_mm = agreement.on_the_closer_side(depth_mm, donor_mm, trusted_mm)
         is_allowed = moves | agreement.is_harmless(depth_mm, donor_mm)
         is_allowed = is_allowed & ~agreement.is_barred(depth_mm, donor_mm, span)
+        if self.architecture.keeps_thin_relief:
+            is_allowed = is_allowed & ~agreement.is_thin_relief(depth_mm, donor_mm, span)
         donor_mm = torch.where(is_allowed, donor_mm, smooth_mm)
         may_move = is_point & agreement.may_move(steering.move_logit, span)
         chosen_mm = torch.where(may_move, donor_mm, smooth_mm)

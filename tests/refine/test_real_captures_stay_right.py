@@ -22,7 +22,6 @@ RIM_LIMITS = {
 }
 
 #: Goals that are missed, and how far each may be.
-RIM_MISSES = {("open", "board-5m"): 0.15}
 STRAY_MISSES = {"open-fast": 0.046}
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
 LIP_LIMITS = {"open": 0.0035, "open-fast": 0.012}
@@ -93,7 +92,7 @@ def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
 
 
 @pytest.mark.parametrize("capture", RIMS)
-def test_the_rim_of_a_board_is_cleaned(request, depths, name, capture):
+def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
     refined_mm, raw_mm = (each[(slice(None), *RIMS[capture])] for each in depths(capture))
     wall_mm, board_mm = raw_mm[:, :1], raw_mm[:, -1:]
     left, flying = (
@@ -101,7 +100,7 @@ def test_the_rim_of_a_board_is_cleaned(request, depths, name, capture):
         for each in (refined_mm, raw_mm)
     )
     assert flying > 250
-    check_goal(request, left / flying, RIM_LIMITS[name, capture], RIM_MISSES.get((name, capture)))
+    assert left / flying <= RIM_LIMITS[name, capture]
 
 
 @pytest.mark.parametrize("capture", STILL)
