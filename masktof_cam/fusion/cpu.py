@@ -22,6 +22,8 @@ from masktof_cam.fusion.targets import Target
 
 _CACHE_LINE_FLOATS = 16
 _KEPT_JOBS = 256
+#: The caller's own band should end last by about this much, or the caller has to be woken.
+_WAKING_S = 1e-4
 
 
 def _job_for(schedule: Schedule, shape: tuple[int, int], rows: range) -> np.ndarray:
@@ -122,5 +124,5 @@ class CpuRunner:
         own, *shared = zip(self._bands, self._seams.bands)
         others = [self._helpers.submit(run_band, *each) for each in shared]
         are_finite, finished_s = zip(run_band(*own), *(other.result() for other in others))
-        self._seams.balance(finished_s)
+        self._seams.balance([finished_s[0] - _WAKING_S, *finished_s[1:]])
         return Result(outputs, all(are_finite))

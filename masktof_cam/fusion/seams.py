@@ -5,7 +5,6 @@ Equal shares do not: edges cost more than flat parts, a helper wakes late, and c
 
 from __future__ import annotations
 
-from statistics import fmean
 from typing import Sequence
 
 #: Each band also computes the rows around it that its own depend on, so thin ones waste work.
@@ -27,7 +26,8 @@ class Seams:
         rows = self._rows
         step_s = _STEP_ROWS * sum(finished_s) / rows[-1]
         for seam in range(1, len(finished_s)):
-            above_s, below_s = fmean(finished_s[:seam]), fmean(finished_s[seam:])
+            above_s = sum(finished_s[:seam]) / seam
+            below_s = sum(finished_s[seam:]) / (len(finished_s) - seam)
             if abs(above_s - below_s) > step_s:
                 moved = rows[seam] + (_STEP_ROWS if below_s > above_s else -_STEP_ROWS)
                 if rows[seam - 1] + _MIN_BAND_ROWS <= moved <= rows[seam + 1] - _MIN_BAND_ROWS:

@@ -34,12 +34,14 @@ def smooth_corners(refined_mm: np.ndarray, correction_mm: np.ndarray, share: flo
     if min(refined_mm.shape) < _SIDE_PX:
         return
     pixels = _corner_pixels(*refined_mm.shape)
-    depths_mm = np.maximum(refined_mm.take(pixels), 1e-6)
-    off_shares = (1 / depths_mm) @ _ONTO_PLANE * depths_mm - 1
-    is_flat = (np.abs(off_shares).max(1) < _FLAT_SHARE) & (depths_mm[:, 0] > 1)
-    off_mm, smoothed = (
-        (share * depths_mm * off_shares)[is_flat, :_SMOOTHED],
-        pixels[is_flat, :_SMOOTHED],
-    )
-    for image in (refined_mm, correction_mm):
-        image.flat[smoothed] -= off_mm
+    depths_mm = refined_mm.take(pixels)
+    ratios = (1 / (depths_mm + 1e-6)) @ _ONTO_PLANE * depths_mm
+    # The net has just emptied the caches, so each NumPy call costs more than this whole loop.
+    refined, correction = refined_mm.flat, correction_mm.flat
+    for corner, own in zip(pixels[:, :_SMOOTHED].tolist(), ratios.tolist()):
+        if min(own) > 1 - _FLAT_SHARE and max(own) < 1 + _FLAT_SHARE:
+            for pixel, ratio in zip(corner, own):
+                depth_mm = float(refined[pixel])
+                off_mm = share * depth_mm * (ratio - 1)
+                refined[pixel] = depth_mm - off_mm
+                correction[pixel] = float(correction[pixel]) - off_mm

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from masktof_cam.refine.images import cleaned
+from masktof_cam.refine.images import MAX_DEPTH_MM, cleaned
 
-_FACTORS = (4, 3, 2)
+_FACTORS, _COMMON_MULTIPLE = (4, 3, 2), 12
 #: Copies differ a little where distance was repeated, and then turned into z along each one's ray.
 _COPY_SHARE, _COPY_MM = 0.002, 1.5
 _SAMPLED_LINES = 6
 
 
-def _sampled(image: np.ndarray, lines: int) -> np.ndarray:
-    return cleaned(image[:: max(1, len(image) // lines)])
+def _spread_lines(image: np.ndarray, lines: int) -> np.ndarray:
+    return image[:: max(1, len(image) // lines)]
 
 
-def _could_be_copies(lines_mm: np.ndarray, factor: int) -> bool:
-    runs_mm = lines_mm.reshape(-1, factor)
-    later_mm = runs_mm[:, 1:]
-    return not (np.abs(later_mm - runs_mm[:, :-1]) > _COPY_SHARE * later_mm + _COPY_MM).any()
+def _differ(first_mm: Any, second_mm: Any) -> Any:
+    return abs(second_mm - first_mm) > _COPY_SHARE * second_mm + _COPY_MM
+
+
+def _has_unequal_pair(line_mm: np.ndarray) -> bool:
+    """Of pixels that would be copies at every factor. This settles most frames at no cost."""
+    pairs = zip(line_mm[::_COMMON_MULTIPLE].tolist(), line_mm[1::_COMMON_MULTIPLE].tolist())
+    return any(0 < second < MAX_DEPTH_MM and _differ(first, second) for first, second in pairs)
 
 
 def _repeats_along_lines(lines_mm: np.ndarray, factor: int) -> bool:
-    if not _could_be_copies(lines_mm, factor):
-        return False
     runs_mm = lines_mm.reshape(len(lines_mm), -1, factor)
+    if _differ(runs_mm[..., :-1], runs_mm[..., 1:]).any():
+        return False
     within_mm = np.diff(runs_mm, axis=2)
     # Noise shows between runs and not within them. A drawn image has none, and is left alone.
     between_mm = runs_mm[:, 1:, 0] - runs_mm[:, :-1, -1]
@@ -42,14 +48,13 @@ def _repeats_along_lines(lines_mm: np.ndarray, factor: int) -> bool:
 def repeat_factor(depth_mm: np.ndarray) -> int:
     """How many times each pixel is stored along a side."""
     height, width = depth_mm.shape
-    factors = [n for n in _FACTORS if not (height % n or width % n or min(height, width) < 8 * n)]
-    # A few lines settle nearly every frame, at next to no cost. Copies in fours are also in twos.
-    few_mm = _sampled(depth_mm, _SAMPLED_LINES) if factors else depth_mm
-    if not any(_could_be_copies(few_mm, factor) for factor in factors if factor != 4):
+    if any(map(_has_unequal_pair, _spread_lines(depth_mm, _SAMPLED_LINES))):
         return 1
-    for factor in factors:
+    for factor in _FACTORS:
+        if height % factor or width % factor or min(height, width) < 8 * factor:
+            continue
         if all(
-            _repeats_along_lines(_sampled(image, lines), factor)
+            _repeats_along_lines(cleaned(_spread_lines(image, lines)), factor)
             for lines in (_SAMPLED_LINES, 8 * _SAMPLED_LINES)
             for image in (depth_mm, depth_mm.T)
         ):
