@@ -103,6 +103,7 @@ def _depth_to_space(operator: Operator) -> Node:
 
 _LOWERINGS: dict[str, Callable[[Operator], Tensor | Sequence[Tensor]]] = {
     **dict.fromkeys(INPUT_COUNTS.keys() - {FENCE}, _each_value),
+    "Add": windows.add,
     "Cast": _cast,
     "Clip": _clip,
     "Concat": _concat,

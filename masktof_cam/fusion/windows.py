@@ -7,7 +7,7 @@ from typing import Sequence
 import numpy as np
 
 from masktof_cam.fusion import limits
-from masktof_cam.fusion.nodes import FENCE, Input, Node
+from masktof_cam.fusion.nodes import FENCE, Input, Node, Product, Read, Stack
 from masktof_cam.fusion.operators import Operator
 
 #: Products are quickest with a multiple of this many channels.
@@ -59,6 +59,36 @@ def convolve(operator: Operator) -> Node:
         graph.map("Mul", tap, graph.constant(each)) for tap, each in zip(taps, weights[:, 0].T)
     ]
     return graph.fold("Add", [graph.constant(bias)] * bool(bias.any()) + terms)
+
+
+def _window_on_stack(node: Node) -> tuple[Stack, list[tuple[int, int, int]]] | None:
+    """If it is a convolution of a whole stack: that stack, and each tap's place and stride."""
+    if not isinstance(node, Product):
+        return None
+    taps = [tap for tap in node.inputs if isinstance(tap, Read)]
+    stack = taps[0].source if len(taps) == len(node.inputs) else None
+    if not isinstance(stack, Stack) or any(
+        tap.source is not stack or tap.channels != stack.channels or tap.scale < stack.scale
+        for tap in taps
+    ):
+        return None
+    return stack, [(tap.down, tap.across, tap.scale // stack.scale) for tap in taps]
+
+
+def add(operator: Operator) -> Node:
+    """A convolution that was split by its input planes is one product again, which is quicker."""
+    graph, terms = operator.graph, operator.images()
+    operator.require(len(terms) == 2, "inputs")
+    total, products = graph.map("Add", *terms), [t for t in terms if isinstance(t, Product)]
+    first, second = map(_window_on_stack, terms)
+    if not (first and second) or first[1] != second[1] or terms[0].channels != terms[1].channels:
+        return total
+    image = graph.stack([*first[0].inputs, *second[0].inputs])
+    return graph.product(
+        [graph.shift(image, *place) for place in first[1]],
+        np.concatenate([each.weights for each in products], axis=1),
+        products[0].bias + products[1].bias,
+    )
 
 
 def convolve_transposed(siblings: Sequence[Operator]) -> list[Node]:

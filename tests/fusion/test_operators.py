@@ -11,6 +11,7 @@ from masktof_cam.fusion.cuda import CudaProgram
 from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.lowering import OPERATORS, lower
 from masktof_cam.fusion.machine_code import host_targets
+from masktof_cam.fusion.nodes import Product
 from tests.fusion import graphs
 
 HOST = host_targets()
@@ -86,4 +87,31 @@ def test_one_small_product_of_a_fixed_input_is_done_beforehand(target, gpu):
     program = CpuProgram(graph, Layout(640), target) if target else CudaProgram(graph, Layout(640))
     assert [node.channels for node in program.code.plan.inputs] == [8, 5]
     outputs = program.runner(shape, {"c": inputs["c"]}).run({}).outputs
+    graphs.assert_agrees(outputs, graphs.expected(model, inputs))
+
+
+@pytest.mark.parametrize(
+    "sides, stride, products", [((2, 2), 2, 1), ((3, 3), 1, 1), ((1, 1), 1, 1), ((3, 1), 1, 2)]
+)
+def test_a_convolution_that_is_split_by_its_planes_is_one_product(sides, stride, products):
+    builder, shape = graphs.Builder(0), (35, 70)
+    planes = [builder.add("Mul", "a", builder.random()), "b", builder.add("Abs", "b"), "a"]
+    parts = [
+        builder.add(
+            "Conv",
+            builder.add("Concat", *planes[first::2], axis=1, layout=(4, 1)),
+            builder.random(6, 4, side, side),
+            builder.random(6),
+            strides=[stride] * 2,
+            pads=[(side - 1) // 2] * 4,
+            layout=(6, stride),
+        )
+        for first, side in enumerate(sides)
+    ]
+    model = builder.model(builder.as_output(builder.add("Add", *parts)))
+    program = CpuProgram(graphs.lowered(model), Layout(640), HOST[0])
+    computed = [node for stage in program.code.plan.stages for node in stage.computes]
+    assert sum(isinstance(node, Product) and node.channels == 6 for node in computed) == products
+    inputs = graphs.inputs_for(shape)
+    outputs = program.runner(shape, {}).run(inputs).outputs
     graphs.assert_agrees(outputs, graphs.expected(model, inputs))
