@@ -103,7 +103,10 @@ def cost(proposed_mm: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
         (each.abs() + each.sign() * gradient_carrier) / truth.limit_mm for each in (gap_mm, off_mm)
     )
     real, was_right = truth.is_real_lens, (truth.miss(truth.measured_mm) < 0.6).float()
-    error = truth.flattened(torch.sqrt(miss * miss + 0.03**2), _COST_KNEE)
+    # In the limits of a pixel's own depth, a wrong move nearer would cost less than one farther.
+    midway_limit_mm = ((proposed_mm.detach() - gap_mm / 2) * LIMIT_SHARE).clamp(min=MIN_LIMIT_MM)
+    even_miss = miss * (truth.limit_mm / midway_limit_mm)
+    error = truth.flattened(torch.sqrt(even_miss * even_miss + 0.03**2), _COST_KNEE)
     total = (
         error * (1 + (1 - real) * _SQUARED_WEIGHT * error.clamp(max=_SQUARED_UP_TO))
         + _SMALL_ERROR_WEIGHT * torch.log(1 + 5 * error)
