@@ -252,7 +252,8 @@ class GatheringNet(nn.Module):
             donor_mm = agreement.on_the_closer_side(depth_mm, donor_mm, trusted_mm)
         is_allowed = moves | agreement.is_harmless(depth_mm, donor_mm)
         is_allowed = is_allowed & ~agreement.is_barred(depth_mm, donor_mm, span)
-        if self.architecture.keeps_thin_relief:
+        # Behind a mask that is off, this rule would keep lines of flying pixels too.
+        if self.architecture.keeps_thin_relief and throughput is None:
             is_allowed = is_allowed & ~agreement.is_thin_relief(depth_mm, donor_mm, span)
         donor_mm = torch.where(is_allowed, donor_mm, smooth_mm)
         may_move = is_point & agreement.may_move(steering.move_logit, span)

@@ -45,14 +45,13 @@ def test_a_stray_goes_back_and_attracts_no_other_point(name, ridge_mm):
     ).all()
 
 
-@pytest.mark.parametrize("name", ["open", "quality"])
 @pytest.mark.parametrize("height_mm", [-150, 150])
 @pytest.mark.parametrize("angle_deg", [0, 25, 45, 100])
-def test_the_large_models_keep_a_ridge_or_groove_one_pixel_wide(name, height_mm, angle_deg):
+def test_the_default_model_keeps_a_ridge_or_groove_one_pixel_wide(height_mm, angle_deg):
     angle = np.radians(angle_deg)
     cover = np.clip(1 - np.abs((COLUMNS - 48) * np.cos(angle) + (ROWS - 36) * np.sin(angle)), 0, 1)
     depth_mm = np.random.default_rng(0).normal(5000 + height_mm * cover, 12)
-    kept_shares = (refined_mm(name, depth_mm) - 5000)[cover > 0.8] / height_mm
+    kept_shares = (refined_mm("open", depth_mm) - 5000)[cover > 0.8] / height_mm
     assert np.mean(kept_shares > 0.4) > 0.85
 
 
