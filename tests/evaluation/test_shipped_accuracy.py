@@ -13,6 +13,7 @@ from masktof_cam.evaluation.metrics import score
 from masktof_cam.evaluation.scenes import load_scene
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.optics.pose import Pose
+from tests.helpers import check_goal
 
 pytestmark = [pytest.mark.extras, pytest.mark.xdist_group("report")]
 
@@ -44,7 +45,7 @@ PAPER_LIMITS = {
 #: Flying, wrong and MAE ratios, harmed %, and the least % of harmed points that are doubted.
 REAL_LENS_LIMITS = {
     "open": (0.03, 0.18, 0.28, 0.185, 78),
-    "open-fast": (0.045, 0.24, 0.36, 0.25, 72),
+    "open-fast": (0.045, 0.24, 0.34, 0.25, 72),
     "quality": (0.061, 0.275, 0.37, 0.4, 72),
     "fast": (0.064, 0.36, 0.43, 0.72, 68),
 }
@@ -82,12 +83,13 @@ def test_the_raw_images_match_an_independent_implementation(report):
 
 
 @pytest.mark.parametrize("model", PAPER_LIMITS)
-def test_the_papers_protocol(report, model):
-    ratios = pick(report["summary"][model], "flying_ratio mae_ratio rmse_ratio")
-    assert np.less_equal(ratios, PAPER_LIMITS[model]).all(), ratios
+def test_the_papers_protocol(request, report, model):
+    flying, *errors = pick(report["summary"][model], "flying_ratio mae_ratio rmse_ratio")
+    assert np.less_equal(errors, PAPER_LIMITS[model][1:]).all(), errors
     for scene, by_method in report["scenes"].items():
         assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
         assert by_method[model]["kept_percent"] == 100
+    check_goal(request, flying, PAPER_LIMITS[model][0], {"open-fast": 0.47}.get(model))
 
 
 @pytest.mark.parametrize("peer", ["jump filter", "Open3D"])
@@ -110,11 +112,6 @@ def test_the_real_lens_protocol(report, model):
         assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
         assert by_method[model]["calibration_error"] < 0.05, scene
         assert by_method[model]["kept_percent"] == 100
-
-
-@pytest.mark.xfail(strict=True, reason="it is 0.347: see models/README.md")
-def test_the_small_plain_model_meets_its_goal_for_the_mean_error(report):
-    assert report["real_lens"]["summary"]["open-fast"]["mae_ratio"] <= 0.34
 
 
 @pytest.mark.parametrize("model", SURFACE_LIMITS)

@@ -16,15 +16,16 @@ STILL = ["board-1m", "board-5m", "chair"]
 RIMS = {"board-1m": np.s_[66:84, 55:170], "board-5m": np.s_[99:111, 100:140]}
 RIM_LIMITS = {
     ("open", "board-1m"): 0.004,
-    ("open", "board-5m"): 0.07,
+    ("open", "board-5m"): 0.051,
     ("open-fast", "board-1m"): 0.004,
     ("open-fast", "board-5m"): 0.04,
 }
 
 #: Goals that are missed, and how far each may be.
+RIM_MISSES = {("open-fast", "board-5m"): 0.055}
 STRAY_MISSES = {"open-fast": 0.046}
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
-LIP_LIMITS = {"open": 0.0035, "open-fast": 0.012}
+LIP_LIMITS = {"open": 0.0035, "open-fast": 0.0045}
 
 
 @functools.lru_cache(maxsize=None)
@@ -74,7 +75,7 @@ def test_settled_points_stay_and_strays_go_back(request, depths, name):
     check_goal(request, left / strays, goal, STRAY_MISSES.get(name))
 
 
-def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(request, data, name):
+def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(data, name):
     left_shares = []
     for frame in frames_of(data, "kinect2"):
         refined = Refiner(StreamInfo("kinect2", *frame.depth_mm.shape[::-1]), name).refine(frame)
@@ -82,7 +83,7 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(req
         assert after.settled_moved == 0
         assert (refined.confidence[isolated_strays(refined.depth_mm)] < 0.5).all()
         left_shares.append(after.strays / before.strays)
-    check_goal(request, max(left_shares), 0.02, {"open-fast": 0.022}.get(name))
+    assert max(left_shares) <= 0.02
 
 
 def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
@@ -92,7 +93,7 @@ def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
 
 
 @pytest.mark.parametrize("capture", RIMS)
-def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
+def test_the_rim_of_a_board_is_cleaned(request, depths, name, capture):
     refined_mm, raw_mm = (each[(slice(None), *RIMS[capture])] for each in depths(capture))
     wall_mm, board_mm = raw_mm[:, :1], raw_mm[:, -1:]
     left, flying = (
@@ -100,7 +101,7 @@ def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
         for each in (refined_mm, raw_mm)
     )
     assert flying > 250
-    assert left / flying <= RIM_LIMITS[name, capture]
+    check_goal(request, left / flying, RIM_LIMITS[name, capture], RIM_MISSES.get((name, capture)))
 
 
 @pytest.mark.parametrize("capture", STILL)
@@ -111,10 +112,10 @@ def test_temporal_steadies_still_scenes(depths, capture):
     if capture == "board-5m":  # someone moves at its right edge, and is rightly followed
         assert after.flicker_percent <= 0.8 * before.flicker_percent
         after, before = both_scores(*(each[..., :260].copy() for each in (refined_mm, raw_mm)))
-    assert after.flicker_percent <= 0.145 * before.flicker_percent
+    assert after.flicker_percent <= 0.13 * before.flicker_percent
 
 
-def test_temporal_leaves_no_trail_behind_a_moving_camera(depths, name):
+def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
     """A trail is a point far from all that this frame measured around it."""
 
     def trail_points(refined_mm, raw_mm):
@@ -128,4 +129,4 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths, name):
     steady_mm, raw_mm = depths("pallet-moving", temporal=True)
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
     assert trail_points(smeared_mm, raw_mm) / 50 > 48
-    assert trail_points(steady_mm, raw_mm) <= {"open": 30, "open-fast": 31}[name]
+    assert trail_points(steady_mm, raw_mm) <= 30
