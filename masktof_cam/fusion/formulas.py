@@ -10,10 +10,10 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from masktof_cam.formats.onnx_dialect import IR_VERSION, OPSET, TO_THE_END
+
 Operand = Union["Plane", float, np.ndarray]
 
-_OPSET, _IR_VERSION = 13, 7
-_TO_THE_END = 2**31 - 1
 _INPUT = "Input"
 
 
@@ -59,8 +59,8 @@ class Plane:
         padded, axes = Plane("Pad", self, np.r_[0, 0, margins, 0, 0, margins]), np.array([2, 3])
 
         def starting_at(start: int) -> Plane:
-            starts, ends = np.zeros(2, np.int64), np.full(2, _TO_THE_END)
-            starts[axis], ends[axis] = start, (start - 2 * reach) or _TO_THE_END
+            starts, ends = np.zeros(2, np.int64), np.full(2, TO_THE_END)
+            starts[axis], ends[axis] = start, (start - 2 * reach) or TO_THE_END
             return Plane("Slice", padded, starts, ends, axes)
 
         return [self if n == count // 2 else starting_at(n * step_px) for n in range(count)]
@@ -145,5 +145,5 @@ def formula_graph(outputs: Mapping[str, Plane]) -> onnx.ModelProto:
         nodes, "formulas", [*map(image, inputs)], [*map(image, outputs)], constants
     )
     return helper.make_model(
-        graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION
+        graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION
     )

@@ -7,6 +7,7 @@ from typing import Any, Callable, Container, Mapping, Sequence
 import onnx
 from onnx import numpy_helper
 
+from masktof_cam.formats.onnx_dialect import TO_THE_END
 from masktof_cam.fusion import windows
 from masktof_cam.fusion.arithmetic import INPUT_COUNTS
 from masktof_cam.fusion.limits import MAX_NODES, NotCompiledError, at_most, require
@@ -15,8 +16,6 @@ from masktof_cam.fusion.operators import Operator, Padded, Tensor
 
 #: The operators below mean the same in all of these.
 _OPSETS = range(13, 18)
-#: A Slice that ends here or later runs to the end of any frame.
-_THE_END = 2**31 - 1
 _CHANNEL_AXES = (1, -3)
 
 
@@ -81,7 +80,7 @@ def _slice(operator: Operator) -> Node:
     operator.require(not operator.has(4) or operator.integers(4) == [1, 1], "steps")
     margins = padded.margins_px
     for start, end, before, after in zip(starts, ends, margins, margins[2:]):
-        operator.require(start >= 0 and (end < 0 or end >= _THE_END), "ends")
+        operator.require(start >= 0 and (end < 0 or end >= TO_THE_END), "ends")
         operator.require(start - min(end, 0) == before + after, "a size")
     return operator.graph.shift(padded.image, starts[0] - margins[0], starts[1] - margins[1])
 

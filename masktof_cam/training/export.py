@@ -16,13 +16,12 @@ from onnx.reference import ReferenceEvaluator
 from torch.utils.flop_counter import FlopCounterMode
 
 from masktof_cam.formats.model_files import FORMAT_VERSION, METADATA_KEY, SMOOTHING_NAME, ModelInfo
+from masktof_cam.formats.onnx_dialect import IR_VERSION, OPSET
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.optics.mask import Mask
 from masktof_cam.training.net import GatheringNet
 from masktof_cam.training.paper_net import PaperNet
 
-OPSET = 13
-IR_VERSION = 7
 _TRACE_PX = 64
 
 

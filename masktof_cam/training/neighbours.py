@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from masktof_cam.formats.onnx_dialect import TO_THE_END
+
 #: Rows down and columns across.
 Step = tuple[int, int]
 #: One of each pair of opposite directions: the axes, and then the diagonals.
 DIRECTIONS: tuple[Step, ...] = ((0, 1), (1, 0), (1, 1), (1, -1))
-_TO_THE_END = 2**31 - 1
 
 
 def scaled(steps: Sequence[Step], factor: int) -> list[Step]:
@@ -34,7 +35,7 @@ class _Crop(torch.autograd.Function):
     @staticmethod
     def symbolic(graph: Any, padded: Any, row: int, column: int, margin: int) -> Any:
         starts = _integers(graph, margin + row, margin + column)
-        ends = _integers(graph, (row - margin) or _TO_THE_END, (column - margin) or _TO_THE_END)
+        ends = _integers(graph, (row - margin) or TO_THE_END, (column - margin) or TO_THE_END)
         return graph.op("Slice", padded, starts, ends, _integers(graph, 2, 3))
 
 
