@@ -35,7 +35,8 @@ def test_a_file_under_anothers_name_is_not_used(folder):
 def test_runs_at_once_all_get_whole_code_and_the_folder_stays_small(folder):
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda n: cached(str(n // 4), lambda: CODE), range(320)))
-    cached("last", lambda: CODE)
+    for n in range(4):  # each run's unfinished file may have taken a place
+        cached(f"last {n}", lambda: CODE)
     assert set(results) == {CODE} and len(list(folder.iterdir())) == 64
 
 
