@@ -102,7 +102,7 @@ def _depth_to_space(operator: Operator) -> Node:
 
 _LOWERINGS: dict[str, Callable[[Operator], Tensor | Sequence[Tensor]]] = {
     **dict.fromkeys(INPUT_COUNTS.keys() - {FENCE}, _each_value),
-    "Add": windows.add,
+    "Add": lambda operator: windows.rejoined(operator.graph, _each_value(operator)),
     "Cast": _cast,
     "Clip": _clip,
     "Concat": _concat,

@@ -7,7 +7,7 @@ from typing import Sequence
 import numpy as np
 
 from masktof_cam.fusion import limits
-from masktof_cam.fusion.nodes import FENCE, Input, Node, Product, Read, Stack
+from masktof_cam.fusion.nodes import FENCE, Graph, Input, Node, Product, Read, Stack
 from masktof_cam.fusion.operators import Operator
 
 #: Products are quickest with a multiple of this many channels.
@@ -75,11 +75,10 @@ def _window_on_stack(node: Node) -> tuple[Stack, list[tuple[int, int, int]]] | N
     return stack, [(tap.down, tap.across, tap.scale // stack.scale) for tap in taps]
 
 
-def add(operator: Operator) -> Node:
-    """A convolution that was split by its input planes is one product again, which is quicker."""
-    graph, terms = operator.graph, operator.images()
-    operator.require(len(terms) == 2, "inputs")
-    total, products = graph.map("Add", *terms), [t for t in terms if isinstance(t, Product)]
+def rejoined(graph: Graph, total: Node) -> Node:
+    """A sum of two halves of a convolution becomes one product, which is quicker. Others stay."""
+    terms = total.inputs
+    products = [term for term in terms if isinstance(term, Product)]
     first, second = map(_window_on_stack, terms)
     if not (first and second) or first[1] != second[1] or terms[0].channels != terms[1].channels:
         return total
