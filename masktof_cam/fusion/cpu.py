@@ -26,10 +26,14 @@ _KEPT_JOBS = 256
 _WAKING_S = 1e-4
 
 
+def _empty_job(schedule: Schedule) -> np.ndarray:
+    return np.zeros((1 + len(schedule.stages), JOB_COLUMNS), np.int64)
+
+
 def _job_for(schedule: Schedule, shape: tuple[int, int], rows: range) -> np.ndarray:
     """With no images yet."""
     height, width = padded_shape(shape)
-    job = np.zeros((1 + len(schedule.stages), JOB_COLUMNS), np.int64)
+    job = _empty_job(schedule)
     needed = schedule.rows_for(rows, height)
     job[1:, [Step.FIRST_ROW, Step.STOP_ROW]] = [(each.start, each.stop) for each in needed]
     first_time = min(
@@ -57,7 +61,7 @@ class Band:
         self._job_for = functools.lru_cache(_KEPT_JOBS)(
             functools.partial(_job_for, schedule, shape)
         )
-        self.job = self._job_for(range(shape[0])).copy()
+        self.job = _empty_job(schedule)
 
     def aim_at(self, inputs: list[np.ndarray], outputs: np.ndarray, rows: range) -> None:
         self.job[:] = self._job_for(rows)
