@@ -59,8 +59,8 @@ class Architecture:
     aperture_terms: int  # how many of each aperture's descriptors a masked net reads
     smoothing_px: tuple[int, ...]  # the distance of each pass before the move; one more follows it
     rings: tuple[Ring, ...]
-    straightens_rims: bool
-    keeps_thin_relief: bool
+    #: Whether it takes the time for the rules that straighten rims and keep thin relief.
+    has_slow_rules: bool
     #: The strengths, the holds and `closer` change slowly, and one for each 2 x 2 block is quicker.
     shares_by_block: bool
 
@@ -76,8 +76,7 @@ ARCHITECTURES = {
         4,
         (1, 2),
         _rings((1, 2, 4), (1,)),
-        straightens_rims=False,
-        keeps_thin_relief=False,
+        has_slow_rules=False,
         shares_by_block=True,
     ),
     "quality": Architecture(
@@ -86,8 +85,7 @@ ARCHITECTURES = {
         8,
         (1, 2, 3),
         _rings((1, 2, 3, 5), (1, 2, 4)),
-        straightens_rims=True,
-        keeps_thin_relief=True,
+        has_slow_rules=True,
         shares_by_block=False,
     ),
 }
@@ -247,13 +245,13 @@ class GatheringNet(nn.Module):
         moves = is_point & (steering.move_logit > 0)
         trust = steering.trust - agreement.distrust(span, moves)
         donor_mm = gathered(depth_mm, steering.wishes, smooth_mm, trust, self.architecture.rings)
-        if self.architecture.straightens_rims:
+        if self.architecture.has_slow_rules:
             trusted_mm = torch.where(steering.trust_logit > 0, smooth_mm, 0.0)
             donor_mm = agreement.on_the_closer_side(depth_mm, donor_mm, trusted_mm)
         is_allowed = moves | agreement.is_harmless(depth_mm, donor_mm)
         is_allowed = is_allowed & ~agreement.is_barred(depth_mm, donor_mm, span)
         # Behind a mask that is off, this rule would keep lines of flying pixels too.
-        if self.architecture.keeps_thin_relief and throughput is None:
+        if self.architecture.has_slow_rules and throughput is None:
             is_allowed = is_allowed & ~agreement.is_thin_relief(depth_mm, donor_mm, span)
         donor_mm = torch.where(is_allowed, donor_mm, smooth_mm)
         may_move = is_point & agreement.may_move(steering.move_logit, span)

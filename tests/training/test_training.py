@@ -122,7 +122,7 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
     wishes = Wishes(*(wish[..., None] for wish in steering.wishes))
     best = donor_scores(images[0][..., None], wishes, donors_mm, trusts, steps).argmax(-1, True)
     donor_mm = donors_mm.gather(-1, best)[..., 0]
-    if trainer.net.architecture.straightens_rims:
+    if trainer.net.architecture.has_slow_rules:
         donor_mm = agreement.on_the_closer_side(
             images[0], donor_mm, steering.smooth_mm * (steering.trust_logit > 0)
         )
