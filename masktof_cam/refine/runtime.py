@@ -54,7 +54,7 @@ def engine_cache_folder(model: Path | bytes, sizes: dict[str, int], half_precisi
     return cache_root() / "tensorrt" / key.hexdigest()[:24]
 
 
-def session_options(threads: int) -> Any:
+def _session_options(threads: int) -> Any:
     options = import_onnxruntime().SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads, LOG_FATAL_ONLY
     # Idle workers would spin on the cores that capture and writing need.
@@ -71,20 +71,20 @@ class Session:
 
     def __init__(
         self,
-        model: Path,
+        model: Path | str,
         provider: str,
         sizes: dict[str, int],
         threads: int,
         half_precision: bool,
         graph: bytes | None = None,
     ) -> None:
-        """`graph` is run in place of the file's own."""
-        onnxruntime, options = import_onnxruntime(), session_options(threads)
+        """`graph` is run in place of the file's own, and `model` then only names it in errors."""
+        onnxruntime, options = import_onnxruntime(), _session_options(threads)
         for axis, size in sizes.items():
             options.add_free_dimension_override_by_name(axis, size)
         chain: list[Any] = list(PROVIDERS.values())[list(PROVIDERS).index(provider) :]
         if provider == "tensorrt":
-            chain[0] = (chain[0], _tensorrt_options(graph or model, sizes, half_precision))
+            chain[0] = (chain[0], _tensorrt_options(graph or Path(model), sizes, half_precision))
         if provider != "cpu":
             # Recent GPUs would otherwise round depth to 10 bits inside a convolution.
             os.environ.setdefault("NVIDIA_TF32_OVERRIDE", "0")
@@ -109,6 +109,21 @@ class Session:
             f"The {self._provider} provider is not active: {reason}. Run `masktof-cam doctor`."
         )
 
+    def run(self, inputs: dict[str, np.ndarray]) -> list[np.ndarray]:
+        """Gives new images of the first input's size. For many frames, `bind` is quicker."""
+        try:
+            outputs = self._session.run(None, inputs)
+        except Exception as error:
+            raise self._failure(first_line(error)) from error
+        planes = next(iter(inputs.values())).shape[-2:]
+        if any(
+            out.shape[-2:] != planes or out.dtype != np.float32 for out in map(np.asarray, outputs)
+        ):
+            raise MaskTofError(
+                f"The graph in {self._model} does not give float32 images of its input's size."
+            )
+        return outputs
+
     def bind(
         self,
         inputs: dict[str, np.ndarray],
@@ -117,19 +132,11 @@ class Session:
     ) -> Binding:
         """Without `outputs` it runs once, so that an engine is built, or fails, before a frame."""
         if outputs is None:
-            try:
-                outputs = list(map(np.array, self._session.run(None, {**inputs, **constants})))
-            except Exception as error:
-                raise self._failure(first_line(error)) from error
-            planes = next(iter(inputs.values())).shape[-2:]
-            if any(out.shape[-2:] != planes or out.dtype != np.float32 for out in outputs):
-                raise MaskTofError(
-                    f"The graph in {self._model} does not give float32 images of its input's size."
-                )
+            outputs = list(map(np.array, self.run({**inputs, **constants})))
         return Binding(self._session, self._model, inputs, constants, outputs)
 
 
-def not_finite_error(model: Path) -> MaskTofError:
+def not_finite_error(model: Path | str) -> MaskTofError:
     return MaskTofError(
         f"{model} gave values that are not finite. Its weights are probably "
         "damaged: install or train it again."
@@ -147,7 +154,7 @@ class Binding:
     def __init__(
         self,
         session: Any,
-        model: Path,
+        model: Path | str,
         inputs: dict[str, np.ndarray],
         constants: dict[str, np.ndarray],
         outputs: list[np.ndarray],

@@ -49,8 +49,8 @@ def check_against_onnxruntime(
         for name, channels in mask_channels.items()
     }
     inputs = {"depth_mm": depth_mm[None, None], "amplitude": amplitude[None, None]}
-    expected_mm, expected_confidence = (
-        Session(path, "cpu", {}, 1, False, graph).bind(inputs, of_mask).outputs
+    expected_mm, expected_confidence = Session(path, "cpu", {}, 1, False, graph).run(
+        {**inputs, **of_mask}
     )
     refined_mm, confidence = run(depth_mm, amplitude, of_mask)
     return require_agreement(

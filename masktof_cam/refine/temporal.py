@@ -120,7 +120,7 @@ class TemporalFilter:
     def _prepare(self, shape: tuple[int, int]) -> None:
         self._shape, self._last = shape, None
         self._average = formula_runner(
-            "The temporal filter", averaging_graph(), shape, _example_inputs, self._may_compile
+            "the temporal filter", averaging_graph(), shape, _example_inputs, self._may_compile
         )
 
     def _start(self, shape: tuple[int, int]) -> None:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
+from masktof_cam.errors import MaskTofError
+from masktof_cam.formats.model_files import import_onnxruntime
 from masktof_cam.fusion.formulas import Plane, formula_graph
 from masktof_cam.refine import formula_runner as runners
 
@@ -39,7 +41,7 @@ def example():
 
 def result_of(formula, may_compile):
     graph = formula_graph({"y": formula(Plane.named("x"))}).SerializeToString()
-    return runners.formula_runner("It", graph, SHAPE, example, may_compile)(example())[0]
+    return runners.formula_runner("it", graph, SHAPE, example, may_compile)(example())[0]
 
 
 @pytest.mark.filterwarnings("error")
@@ -55,3 +57,12 @@ def test_compiled_formulas_that_differ_from_onnx_runtime_are_not_used(monkeypatc
     monkeypatch.setattr(runners, "lower", lambda _, layouts: real_lower(wrong, layouts))
     with pytest.warns(UserWarning, match="It cannot run compiled: it differs from ONNX Runtime"):
         assert np.allclose(result_of(lambda x: x * 7, True), example()["x"] * 7)
+
+
+def test_running_out_of_memory_in_onnx_runtime_is_a_clear_error(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("Failed to allocate memory for requested buffer")
+
+    monkeypatch.setattr(import_onnxruntime().InferenceSession, "run", refuse)
+    with pytest.raises(MaskTofError, match="Out of memory while running it"):
+        result_of(lambda x: x * 7, False)
