@@ -4,73 +4,24 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from masktof_cam.fusion.cpu_code import ENTRY, JOB_COLUMNS, CpuCode, Job, Step, cpu_code
+from masktof_cam.fusion.bands import KEPT_PLANS, Band, Parcel
+from masktof_cam.fusion.cpu_code import ENTRY, cpu_code
+from masktof_cam.fusion.hand_overs import plan_hand_over
 from masktof_cam.fusion.images import Images, Result, input_values
-from masktof_cam.fusion.layout import MARGIN, Layout, padded_shape
+from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.machine_code import LoadedCode
 from masktof_cam.fusion.nodes import Graph
-from masktof_cam.fusion.planning import border_of, make_plan
-from masktof_cam.fusion.schedule import Schedule
+from masktof_cam.fusion.planning import make_plan
 from masktof_cam.fusion.seams import Seams
 from masktof_cam.fusion.targets import Target
 
-_CACHE_LINE_FLOATS = 16
-_KEPT_JOBS = 256
 #: The caller's own band should end last by about this much, or the caller has to be woken.
 _WAKING_S = 1e-4
-
-
-def _empty_job(schedule: Schedule) -> np.ndarray:
-    return np.zeros((1 + len(schedule.stages), JOB_COLUMNS), np.int64)
-
-
-def _job_for(schedule: Schedule, shape: tuple[int, int], rows: range) -> np.ndarray:
-    """With no images yet."""
-    height, width = padded_shape(shape)
-    job = _empty_job(schedule)
-    needed = schedule.rows_for(rows, height)
-    job[1:, [Step.FIRST_ROW, Step.STOP_ROW]] = [(each.start, each.stop) for each in needed]
-    first_time = min(
-        each.start * stage.scale - schedule.leads[stage]
-        for stage, each in zip(schedule.stages, needed)
-        if each
-    )
-    job[0, : Job.IS_NOT_FINITE] = height, width, first_time, rows.stop
-    return job
-
-
-class Band:
-    """One thread's rings and job."""
-
-    def __init__(self, code: CpuCode, shape: tuple[int, int]) -> None:
-        schedule = code.schedule
-        spare = np.zeros(schedule.size + _CACHE_LINE_FLOATS + 2 * MARGIN, np.float32)
-        self.memory = spare[-spare.ctypes.data // 4 % _CACHE_LINE_FLOATS :]
-        for node, start in schedule.starts.items():
-            if border_of(node):
-                size = (schedule.ring_rows[node] + 1) * code.layout.row(node)
-                self.memory[start : start + size] = border_of(node)
-        #: A job that changed under running code would send it outside its images.
-        self.lock = threading.Lock()
-        self._job_for = functools.lru_cache(_KEPT_JOBS)(
-            functools.partial(_job_for, schedule, shape)
-        )
-        self.job = _empty_job(schedule)
-
-    def aim_at(self, inputs: list[np.ndarray], outputs: np.ndarray, rows: range) -> None:
-        self.job[:] = self._job_for(rows)
-        for row, image in (*enumerate(inputs, 1), (-1, outputs)):
-            self.job[row, Step.ADDRESS :] = (
-                image.ctypes.data,
-                *image.shape[1:],
-                image.dtype == np.uint16,
-            )
 
 
 class CpuProgram:
@@ -104,7 +55,15 @@ class CpuRunner:
         }
         self._seams = Seams(shape[0], threads)
         self._bands = [Band(program.code, shape) for _ in self._seams.bands]
+        self._hand_over = functools.lru_cache(KEPT_PLANS)(
+            functools.partial(plan_hand_over, program.code.schedule, program.code.layout, shape)
+        )
         self._helpers = ThreadPoolExecutor(max(len(self._bands) - 1, 1), "fused-band")
+
+    def _parcel_for(self, upper: range) -> Parcel | None:
+        """A band too thin to fill its own parcel first would hold up all those above it."""
+        plan = self._hand_over(upper.stop)
+        return Parcel(plan) if plan and plan.times.start >= upper.start else None
 
     def run(self, images: Images) -> Result:
         plan = self._program.code.plan
@@ -115,18 +74,25 @@ class CpuRunner:
             for node in plan.inputs
         ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)
+        started_s, rows = time.perf_counter(), self._seams.bands
+        parcels = [self._parcel_for(upper) for upper in rows[:-1]]
 
-        started_s = time.perf_counter()
-
-        def run_band(band: Band, rows: range) -> tuple[bool, float]:
+        def run_band(
+            band: Band, rows: range, above: Parcel | None, below: Parcel | None
+        ) -> tuple[bool, float]:
             # This holds the images, so they outlive the code even if the caller is interrupted.
-            with band.lock:
-                band.aim_at(inputs, outputs, rows)
-                self._program.run_band(band)
-                return not band.job[0, Job.IS_NOT_FINITE], time.perf_counter() - started_s
+            try:
+                with band.lock:
+                    band.aim_at(inputs, outputs, rows)
+                    is_finite = band.run(self._program.run_band, above, below)
+                return is_finite, time.perf_counter() - started_s
+            finally:
+                if above:  # even after an error, or the band above would wait for ever
+                    above.is_filled.set()
 
-        own, *shared = zip(self._bands, self._seams.bands)
-        others = [self._helpers.submit(run_band, *each) for each in shared]
-        are_finite, finished_s = zip(run_band(*own), *(other.result() for other in others))
+        own, *shared = zip(self._bands, rows, [None, *parcels], [*parcels, None])
+        # From the bottom up, so that no band waits for one that is queued behind it.
+        others = [self._helpers.submit(run_band, *each) for each in reversed(shared)]
+        are_finite, finished_s = zip(run_band(*own), *(each.result() for each in reversed(others)))
         self._seams.balance([finished_s[0] - _WAKING_S, *finished_s[1:]])
         return Result(outputs, all(are_finite))

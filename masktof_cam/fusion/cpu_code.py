@@ -1,7 +1,8 @@
 """A plan as one function for a CPU: `run(memory, weights, job)` makes a band of the outputs.
 
 Stages touch only the rings in `memory`, at addresses that a layout bounds. The caller's images are
-touched only by the two copies here, row by row and at their exact size.
+touched only by the two copies here, row by row and at their exact size. Rows that pass between
+bands are copied as the table of a `HandOver` says.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import Callable, Iterator, NamedTuple
 
 import numpy as np
 
+from masktof_cam.fusion.hand_overs import COPY_LANES, Copy
 from masktof_cam.fusion.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.fusion.layout import MARGIN, Layout, Weights
 from masktof_cam.fusion.nodes import Input, Node
@@ -29,6 +31,8 @@ class Job(enum.IntEnum):
     """Places in the first row of a job: a table of integers, with one more row for each stage."""
 
     HEIGHT, WIDTH, FIRST_TIME, STOP_TIME, IS_NOT_FINITE = range(5)
+    #: For a hand-over: its parcel's address, its table's address and rows, and which side this is.
+    PARCEL, COPIES, COPY_COUNT, IS_GIVING = range(5, 9)
 
 
 class Step(enum.IntEnum):
@@ -37,7 +41,7 @@ class Step(enum.IntEnum):
     FIRST_ROW, STOP_ROW, ADDRESS, ROWS, COLUMNS, IS_UINT16 = range(6)
 
 
-JOB_COLUMNS = len(Step)
+JOB_COLUMNS = max(len(Job), len(Step))
 
 
 class CpuCode(NamedTuple):
@@ -64,7 +68,7 @@ class _RowFunction:
         )
 
     def _word(self, row: int, place: int) -> Value:
-        return self.function.load(self.function.offset(self._job, row * JOB_COLUMNS + place), 1, 8)
+        return _word(self.function, self._job, row * JOB_COLUMNS + place)
 
     def _size(self, side: Job, node: Node) -> Value:
         return self.function.binary("udiv", self._word(0, side), node.scale)
@@ -206,15 +210,45 @@ class _RowFunction:
             self._along(self._word(own, Step.COLUMNS), lanes, copy)
 
 
+def _word(function: Function, table: Value, place: int) -> Value:
+    return function.load(function.offset(table, place), 1, 8)
+
+
+def _hand_over_function(module: Module, is_giving: bool) -> Function:
+    """Copies the rows of one time to the parcel, or from it, if the job has that side."""
+    name = "give" if is_giving else "take"
+    function = Function(module, name, [*_PARAMETERS, INDEX], "internal", _ATTRIBUTES)
+    memory, _, job, now = function.arguments
+    parcel, table, count, side = (
+        _word(function, job, place)
+        for place in (Job.PARCEL, Job.COPIES, Job.COPY_COUNT, Job.IS_GIVING)
+    )
+    parcel = function.cast("inttoptr", parcel, FLOAT + "*")
+    table = function.cast("inttoptr", table, INDEX + "*")
+    has_copies = function.compare("sgt", count, 0)
+    is_wanted = function.binary("and", has_copies, function.compare("eq", side, is_giving))
+    with function.only_if(is_wanted), function.loop(0, count) as entry:
+        row = function.offset(table, function.binary("mul", entry.index, len(Copy)))
+        time, in_ring, in_parcel, lines, step, length = (_word(function, row, n) for n in Copy)
+        with function.only_if(function.compare("eq", time, now)), function.loop(0, lines) as line:
+            stored = function.offset(memory, in_ring, function.binary("mul", line.index, step))
+            packed = function.offset(parcel, in_parcel, function.binary("mul", line.index, length))
+            source, target = (stored, packed) if is_giving else (packed, stored)
+            with function.loop(0, length, COPY_LANES) as x:
+                values = function.load(function.offset(source, x.index), COPY_LANES)
+                function.store(values, function.offset(target, x.index))
+    return function
+
+
 def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, Function]) -> None:
+    take, give = (_hand_over_function(module, is_giving) for is_giving in (False, True))
     function = Function(module, ENTRY, _PARAMETERS)
 
     def word(row: int, place: int) -> Value:
-        return function.load(
-            function.offset(function.arguments[2], row * JOB_COLUMNS + place), 1, 8
-        )
+        return _word(function, function.arguments[2], row * JOB_COLUMNS + place)
 
     with function.loop(word(0, Job.FIRST_TIME), word(0, Job.STOP_TIME)) as clock:
+        function.call(take, *function.arguments, clock.index)
         for row, stage in enumerate(schedule.stages, 1):
             time = function.binary("add", clock.index, schedule.leads[stage])
             y = function.binary("ashr", time, stage.scale.bit_length() - 1)
@@ -223,6 +257,7 @@ def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, F
                 is_due = function.binary("and", is_due, function.compare(test, y, word(row, place)))
             with function.only_if(is_due):
                 function.call(row_functions[stage], *function.arguments, y)
+        function.call(give, *function.arguments, clock.index)
 
 
 def cpu_code(plan: Plan, layout: Layout, target: Target) -> CpuCode:

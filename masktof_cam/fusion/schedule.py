@@ -7,6 +7,8 @@ y * scale - lead.
 
 from __future__ import annotations
 
+from typing import Iterator
+
 from masktof_cam.fusion import limits
 from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.nodes import Node
@@ -48,19 +50,29 @@ class Schedule:
             self.size += (count + 1) * layout.row(node)
         limits.at_most(4 * self.size, limits.MAX_CPU_BYTES, "bytes for its rows")
 
+    @staticmethod
+    def rows_read(stage: Stage, own: range, height: int) -> Iterator[tuple[Node, range]]:
+        """Of each node, within the image, for a stage to make some rows of its own."""
+        for node, rows in stage.reads.items() if own else ():
+            first = max(own[0] * stage.scale // node.scale + min(rows), 0)
+            stop = min(own[-1] * stage.scale // node.scale + max(rows) + 1, height // node.scale)
+            if first < stop:
+                yield node, range(first, stop)
+
     def rows_for(self, wanted: range, height: int) -> list[range]:
         """The rows that each stage must make, for a band of the output."""
         needed = {self.stages[-1]: wanted}
         for stage in reversed(self.stages):
-            own = needed.setdefault(stage, range(0))
-            for node, rows in stage.reads.items() if own else ():
-                first = max(own[0] * stage.scale // node.scale + min(rows), 0)
-                stop = min(
-                    own[-1] * stage.scale // node.scale + max(rows) + 1, height // node.scale
+            for node, rows in self.rows_read(stage, needed.setdefault(stage, range(0)), height):
+                known = needed.get(self._writer[node], rows)
+                needed[self._writer[node]] = range(
+                    min(rows.start, known.start), max(rows.stop, known.stop)
                 )
-                if first < stop:
-                    known = needed.get(self._writer[node], range(first, stop))
-                    needed[self._writer[node]] = range(
-                        min(first, known.start), max(stop, known.stop)
-                    )
         return [needed[stage] for stage in self.stages]
+
+    def first_time(self, needed: list[range]) -> int:
+        return min(
+            rows.start * stage.scale - self.leads[stage]
+            for stage, rows in zip(self.stages, needed)
+            if rows
+        )

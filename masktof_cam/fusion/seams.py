@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Sequence
 
-#: Each band also computes the rows around it that its own depend on, so thin ones waste work.
+#: A thin band computes all the rows around it that its own depend on, which wastes work.
 _MIN_BAND_ROWS = 40
 _STEP_ROWS = 4
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from masktof_cam.fusion import machine_code, targets
-from masktof_cam.fusion.cpu import Band
+from masktof_cam.fusion.bands import Band
 from masktof_cam.fusion.cpu_code import Step, cpu_code
 from masktof_cam.fusion.images import input_values
 from masktof_cam.fusion.layout import Layout

@@ -9,7 +9,8 @@ import pytest
 from onnx import helper, numpy_helper
 
 from masktof_cam.fusion import limits
-from masktof_cam.fusion.cpu import Band, CpuProgram
+from masktof_cam.fusion.bands import Band
+from masktof_cam.fusion.cpu import CpuProgram
 from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.limits import NotCompiledError
 from masktof_cam.fusion.lowering import OPERATORS
