@@ -21,7 +21,7 @@ _MOST_DEPTH_RATIO = 2.0
 _CLEARLY_CLOSER_SHARE = 0.42
 #: A window that spans this share of the depth, though at most one point dissents, holds a stray.
 #: The net takes that for an edge, and would flatten the relief beside it with short moves.
-_STRAY_SPAN, _SHORT_SHARE = 0.1, 0.009
+_STRAY_SPAN, _SHORT_SHARE = 0.1, 0.015
 #: Across a gap that is this share of the far depth, the two phases oppose each other. Mixed pixels
 #: then overshoot, in lines that the net takes for thin things. Distrust rises between these shares.
 _OPPOSED_SPANS, _DISTRUST_LOGITS = (0.6, 0.85), 8.0
