@@ -23,7 +23,7 @@ _FARTHER_SURFACE_COST, _TWO_SURFACES_LIMITS = 4.0, 3.0
 _SQUARED_WEIGHT, _SQUARED_UP_TO = 0.03, 80.0
 #: Behind a real lens, a miss counts ever less beyond this, in the cost and in a patch's weight.
 #: Otherwise a gap of metres would hide the lip on a rim, which is a few limits high.
-_COST_KNEE, _WEIGHT_KNEE = 250.0, 20.0
+_COST_KNEE, _WEIGHT_KNEE = 500.0, 20.0
 _LOST_WEIGHT = 3.5
 _STEP_AT_ZERO = 0.0067
 

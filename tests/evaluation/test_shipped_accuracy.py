@@ -89,7 +89,7 @@ def test_the_papers_protocol(request, report, model):
     for scene, by_method in report["scenes"].items():
         assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
         assert by_method[model]["kept_percent"] == 100
-    check_goal(request, flying, PAPER_LIMITS[model][0], {"open-fast": 0.47}.get(model))
+    check_goal(request, flying, PAPER_LIMITS[model][0], {"open-fast": 0.43}.get(model))
 
 
 @pytest.mark.parametrize("peer", ["jump filter", "Open3D"])

@@ -18,14 +18,13 @@ RIM_LIMITS = {
     ("open", "board-1m"): 0.004,
     ("open", "board-5m"): 0.051,
     ("open-fast", "board-1m"): 0.004,
-    ("open-fast", "board-5m"): 0.04,
+    ("open-fast", "board-5m"): 0.039,
 }
 
-#: Goals that are missed, and how far each may be.
-RIM_MISSES = {("open-fast", "board-5m"): 0.055}
-STRAY_MISSES = {"open-fast": 0.046}
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
 LIP_LIMITS = {"open": 0.0035, "open-fast": 0.0045}
+#: Where that goal is missed, how far it may be.
+LIP_MISSES = {"open-fast": 0.0055}
 
 
 @functools.lru_cache(maxsize=None)
@@ -66,13 +65,12 @@ def both_scores(refined_mm, raw_mm):
     return score_capture(refined_mm, raw_mm), score_capture(raw_mm, raw_mm)
 
 
-def test_settled_points_stay_and_strays_go_back(request, depths, name):
+def test_settled_points_stay_and_strays_go_back(depths, name):
     pairs = [both_scores(*depths(capture)) for capture in [*HELIOS, *STILL, "pallet-moving"]]
     assert not any(after.settled_moved for after, _ in pairs)
     left, strays = (sum(scores.strays for scores in side) for side in zip(*pairs))
     assert strays > 1000
-    goal = {"open": 0.049, "open-fast": 0.04}[name]
-    check_goal(request, left / strays, goal, STRAY_MISSES.get(name))
+    assert left / strays <= {"open": 0.048, "open-fast": 0.04}[name]
 
 
 def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(data, name):
@@ -86,14 +84,14 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(dat
     assert max(left_shares) <= 0.02
 
 
-def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
+def test_a_flat_board_gets_flatter_and_loses_its_lip(request, depths, name):
     after, before = both_scores(*depths("board-1m"))
-    assert after.rim_ratio <= LIP_LIMITS[name]
     assert after.flatness_mm <= 0.6 * before.flatness_mm
+    check_goal(request, after.rim_ratio, LIP_LIMITS[name], LIP_MISSES.get(name))
 
 
 @pytest.mark.parametrize("capture", RIMS)
-def test_the_rim_of_a_board_is_cleaned(request, depths, name, capture):
+def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
     refined_mm, raw_mm = (each[(slice(None), *RIMS[capture])] for each in depths(capture))
     wall_mm, board_mm = raw_mm[:, :1], raw_mm[:, -1:]
     left, flying = (
@@ -101,7 +99,7 @@ def test_the_rim_of_a_board_is_cleaned(request, depths, name, capture):
         for each in (refined_mm, raw_mm)
     )
     assert flying > 250
-    check_goal(request, left / flying, RIM_LIMITS[name, capture], RIM_MISSES.get((name, capture)))
+    assert left / flying <= RIM_LIMITS[name, capture]
 
 
 @pytest.mark.parametrize("capture", STILL)

@@ -65,7 +65,7 @@ def test_motion_leaves_no_trail(request, motion):
     assert wrong_ratio <= 1.02 and off_ratio <= 1.001
     # On the bin's steep walls, the true depth of a pixel lies between its four samples. Noise
     # carries a point towards one of them, so taking the noise away raises the MAE.
-    check_goal(request, mae_ratio, 1.02, None if "pan_px" in motion else 1.04)
+    check_goal(request, mae_ratio, 1.02, None if "pan_px" in motion else 1.035)
 
 
 @pytest.mark.filterwarnings("error")
