@@ -10,11 +10,10 @@ import numpy as np
 
 from masktof_cam.fusion.cpu_code import JOB_COLUMNS, CpuCode, Job, Step
 from masktof_cam.fusion.hand_overs import HandOver
-from masktof_cam.fusion.layout import MARGIN, padded_shape
+from masktof_cam.fusion.layout import padded_shape, zeros_for_rows
 from masktof_cam.fusion.planning import border_of
 from masktof_cam.fusion.schedule import Schedule
 
-_CACHE_LINE_FLOATS = 16
 #: Seams move from frame to frame, but among few places.
 KEPT_PLANS = 256
 
@@ -50,8 +49,7 @@ class Band:
 
     def __init__(self, code: CpuCode, shape: tuple[int, int]) -> None:
         schedule = code.schedule
-        spare = np.zeros(schedule.size + _CACHE_LINE_FLOATS + 2 * MARGIN, np.float32)
-        self.memory = spare[-spare.ctypes.data // 4 % _CACHE_LINE_FLOATS :]
+        self.memory = zeros_for_rows(schedule.size)
         for node, start in schedule.starts.items():
             if border_of(node):
                 size = (schedule.ring_rows[node] + 1) * code.layout.row(node)

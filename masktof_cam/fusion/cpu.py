@@ -12,7 +12,7 @@ import numpy as np
 from masktof_cam.fusion.bands import KEPT_PLANS, Band, Parcel
 from masktof_cam.fusion.cpu_code import ENTRY, cpu_code
 from masktof_cam.fusion.hand_overs import plan_hand_over
-from masktof_cam.fusion.images import Images, Result, input_values
+from masktof_cam.fusion.images import Images, Result, cpu_input_values
 from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.machine_code import LoadedCode
 from masktof_cam.fusion.nodes import Graph
@@ -49,7 +49,7 @@ class CpuRunner:
         program.code.layout.check_frame(shape)
         self._program, self._shape = program, shape
         self._constants = {
-            node: input_values(node, constants[node.name], shape)
+            node: cpu_input_values(node, constants[node.name], shape, program.code.layout)
             for node in program.code.plan.inputs
             if node.name in constants
         }
@@ -66,11 +66,11 @@ class CpuRunner:
         return Parcel(plan) if plan and plan.times.start >= upper.start else None
 
     def run(self, images: Images) -> Result:
-        plan = self._program.code.plan
+        plan, layout = self._program.code.plan, self._program.code.layout
         inputs = [
             self._constants[node]
             if node in self._constants
-            else input_values(node, images[node.name], self._shape)
+            else cpu_input_values(node, images[node.name], self._shape, layout)
             for node in plan.inputs
         ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)

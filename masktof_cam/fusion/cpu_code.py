@@ -1,8 +1,8 @@
 """A plan as one function for a CPU: `run(memory, weights, job)` makes a band of the outputs.
 
-Stages touch only the rings in `memory`, at addresses that a layout bounds. The caller's images are
-touched only by the two copies here, row by row and at their exact size. Rows that pass between
-bands are copied as the table of a `HandOver` says.
+Stages touch only the rings in `memory` and the rows of fixed inputs, at addresses that a layout
+bounds. The caller's images are touched only by the two copies here, row by row and at their exact
+size. Rows that pass between bands are copied as the table of a `HandOver` says.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from masktof_cam.fusion.hand_overs import COPY_LANES, Copy
 from masktof_cam.fusion.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.fusion.layout import MARGIN, Layout, Weights
-from masktof_cam.fusion.nodes import Input, Node
+from masktof_cam.fusion.nodes import Node, is_fixed
 from masktof_cam.fusion.planning import Plan, Stage, border_of
 from masktof_cam.fusion.schedule import Schedule
 from masktof_cam.fusion.stage_code import Place, StageCode, lanes_of, source_row
@@ -36,7 +36,7 @@ class Job(enum.IntEnum):
 
 
 class Step(enum.IntEnum):
-    """Places in a stage's row of a job. The last four describe an image that it copies."""
+    """Places in a stage's row of a job. The last four describe its image, if it has one."""
 
     FIRST_ROW, STOP_ROW, ADDRESS, ROWS, COLUMNS, IS_UINT16 = range(6)
 
@@ -74,11 +74,18 @@ class _RowFunction:
         return self.function.binary("udiv", self._word(0, side), node.scale)
 
     def _row(self, node: Node, down: int) -> Value:
-        function, count = self.function, self._schedule.ring_rows[node]
+        function, height = self.function, self._size(Job.HEIGHT, node)
         y = source_row(function, self._y, self._stage, node, down)
-        is_inside = function.compare("ult", y, self._size(Job.HEIGHT, node))
-        slot = function.select(is_inside, function.binary("urem", y, count), constant(count))
-        start = function.offset(self._memory, self._schedule.starts[node] + MARGIN)
+        is_inside = function.compare("ult", y, height)
+        if is_fixed(node):
+            fetches = [stage.writes for stage in self._schedule.stages]
+            address = self._word(1 + fetches.index([node]), Step.ADDRESS)
+            start = function.offset(function.cast("inttoptr", address, FLOAT + "*"), MARGIN)
+            slot = function.select(is_inside, y, height)
+        else:
+            count = self._schedule.ring_rows[node]
+            start = function.offset(self._memory, self._schedule.starts[node] + MARGIN)
+            slot = function.select(is_inside, function.binary("urem", y, count), constant(count))
         return function.offset(start, function.binary("mul", slot, self._layout.row(node)))
 
     def compute(self, outputs: list[Node], weights: Weights, target: Target) -> None:
@@ -86,18 +93,18 @@ class _RowFunction:
         wanted = [(node, down) for node, rows in stage.reads.items() for down in sorted(rows)]
         rows = {key: self._row(*key) for key in [*wanted, *((node, 0) for node in stage.writes)]}
         width = self._size(Job.WIDTH, stage.writes[0])
-        # Asked for during the arithmetic, the caller's rows are at hand when they are copied.
-        soon_copied = [
+        # Asked for during the arithmetic, rows outside the rings are at hand when they are due.
+        soon_needed = [
             self._image_row(len(self._schedule.stages), constant(channel), FLOAT)
             for channel, node in enumerate(outputs)
             if node in stage.writes
         ]
-        soon_copied += self._next_input_rows() if stage.has_product else []
+        soon_needed += self._next_fixed_lines() if stage.has_product else []
 
         @contextlib.contextmanager
         def columns(lanes: int) -> Iterator[Value]:
             with function.loop(0, width, lanes) as loop:
-                for line in soon_copied:
+                for line in soon_needed:
                     function.prefetch(function.offset(line, loop.index))
                 yield loop.index
 
@@ -120,18 +127,13 @@ class _RowFunction:
                         function.offset(rows[node, 0], width, line.index),
                     )
 
-    def _next_input_rows(self) -> list[Value]:
-        """Of the inputs of this stage's size that it reads, every channel."""
+    def _next_fixed_lines(self) -> list[Value]:
+        """Of the fixed inputs of this stage's size that it reads."""
         return [
-            self.function.offset(
-                self._image_row(job_row, constant(channel), FLOAT),
-                self._word(job_row, Step.COLUMNS),
-            )
-            for job_row, stage in enumerate(self._schedule.stages, 1)
-            for node in stage.writes
-            if isinstance(node, Input)
-            and node in self._stage.reads
-            and node.scale == self._stage.scale
+            self.function.offset(row, channel * self._layout.line(node))
+            for node in self._stage.reads
+            if is_fixed(node) and node.scale == self._stage.scale
+            for row in [self._row(node, 1)]
             for channel in range(node.channels)
         ]
 
@@ -250,6 +252,8 @@ def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, F
     with function.loop(word(0, Job.FIRST_TIME), word(0, Job.STOP_TIME)) as clock:
         function.call(take, *function.arguments, clock.index)
         for row, stage in enumerate(schedule.stages, 1):
+            if stage not in row_functions:
+                continue
             time = function.binary("add", clock.index, schedule.leads[stage])
             y = function.binary("ashr", time, stage.scale.bit_length() - 1)
             is_due = function.compare("eq", function.binary("and", time, stage.scale - 1), 0)
@@ -263,6 +267,8 @@ def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, F
 def cpu_code(plan: Plan, layout: Layout, target: Target) -> CpuCode:
     module, weights, schedule, row_functions = Module(), Weights(), Schedule(plan, layout), {}
     for number, stage in enumerate(schedule.stages):
+        if any(map(is_fixed, stage.writes)):
+            continue
         row = _RowFunction(module, number, schedule, layout)
         if number < len(plan.inputs):
             row.fetch(target.lanes)

@@ -38,7 +38,7 @@ def _rows_to_take(schedule: Schedule, made: list[range], height: int) -> dict[No
     taken: dict[Node, range] = {}
     for stage, own in zip(schedule.stages, made):
         for node, rows in schedule.rows_read(stage, own, height):
-            if rows.stop > taken.get(node, range(stops[node])).stop:
+            if node in schedule.starts and rows.stop > taken.get(node, range(stops[node])).stop:
                 taken[node] = range(stops[node], rows.stop)
     return taken
 

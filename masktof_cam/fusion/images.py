@@ -6,7 +6,7 @@ from typing import Mapping, NamedTuple, Optional
 
 import numpy as np
 
-from masktof_cam.fusion.layout import padded_shape
+from masktof_cam.fusion.layout import MARGIN, Layout, padded_shape, zeros_for_rows
 from masktof_cam.fusion.nodes import Input
 
 #: By their inputs' names: H x W, or channels x H x W. None is all zeros.
@@ -40,3 +40,22 @@ def input_values(node: Input, image: np.ndarray | None, shape: tuple[int, int]) 
     if node.matrix is None:
         return image
     return np.ascontiguousarray(np.tensordot(node.matrix, image, 1), np.float32)
+
+
+def cpu_input_values(
+    node: Input, image: np.ndarray | None, shape: tuple[int, int], layout: Layout
+) -> np.ndarray:
+    """The same, but a fixed input is laid out as stored rows, followed by one of its border."""
+    if not node.is_fixed:
+        return input_values(node, image, shape)
+    count = padded_shape(shape)[0] // node.scale + 1
+    rows = zeros_for_rows(count * layout.row(node))[: count * layout.row(node)]
+    rows = rows.reshape(count, node.channels, layout.line(node))
+    if image is not None:
+        given = _checked(node, image, shape).transpose(1, 0, 2)
+        inside = rows[: len(given), :, MARGIN : MARGIN + given.shape[2]]
+        if node.matrix is None:
+            inside[:] = given
+        else:
+            np.matmul(node.matrix, given, out=inside)
+    return rows

@@ -19,6 +19,7 @@ MARGIN = MAX_REACH_PX + 1
 #: A loop may run past a row's end, to a multiple of this.
 _MOST_OVERRUN = 64
 _WIDTH_STEP_PX = 640
+_CACHE_LINE_FLOATS = 16
 
 
 def rounded_up(count: int, multiple: int) -> int:
@@ -27,6 +28,12 @@ def rounded_up(count: int, multiple: int) -> int:
 
 def padded_shape(shape: tuple[int, int]) -> tuple[int, int]:
     return rounded_up(shape[0], MAX_SCALE), rounded_up(shape[1], MAX_SCALE)
+
+
+def zeros_for_rows(count: int) -> np.ndarray:
+    """They start on a cache line, and have room after them for the last vector that is read."""
+    spare = np.zeros(count + _CACHE_LINE_FLOATS + 2 * MARGIN, np.float32)
+    return spare[-spare.ctypes.data // 4 % _CACHE_LINE_FLOATS :]
 
 
 class Channel(NamedTuple):

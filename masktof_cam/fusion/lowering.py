@@ -150,8 +150,8 @@ def lower(
     """
     _check_operators(model)
     graph, tensors, protos = Graph(), _constants(model), list(model.graph.node)
-    tensors.update((name, graph.input(name, *layout)) for name, layout in input_layouts.items())
-    graph.fixed_inputs.update(node for node in graph.inputs if node.name in fixed)
+    for name, (channels, scale) in input_layouts.items():
+        tensors[name] = graph.input(name, channels, scale, name in fixed)
     for proto in protos:
         if proto.op_type != "ConvTranspose":
             made: Any = _LOWERINGS[proto.op_type](Operator(proto, tensors, graph))

@@ -29,6 +29,7 @@ class Node:
 @dataclass(eq=False)
 class Input(Node):
     name: str
+    is_fixed: bool = False  # the same in every frame
     #: If there is one, its channels are this matrix times those of the image that is given.
     matrix: np.ndarray | None = field(default=None, repr=False)
 
@@ -84,8 +85,6 @@ class Graph:
 
     def __init__(self) -> None:
         self.inputs: list[Input] = []
-        #: Inputs that are the same in every frame.
-        self.fixed_inputs: set[Node] = set()
         self.outputs: dict[str, Node] = {}
         self._made: dict[Any, Any] = {}
         self._weight_count = 0
@@ -108,9 +107,9 @@ class Graph:
         self._made[key] = node
         return node
 
-    def input(self, name: str, channels: int, scale: int) -> Node:
+    def input(self, name: str, channels: int, scale: int, is_fixed: bool = False) -> Node:
         require(scale in (1, 2, 4, 8, 16), f"the input {name!r} has an odd size")
-        self.inputs.append(self._add(Input((), channels, scale, name), name))
+        self.inputs.append(self._add(Input((), channels, scale, name, is_fixed), name))
         return self.inputs[-1]
 
     def constant(self, values: Sequence[float] | np.ndarray) -> Node:
@@ -202,10 +201,17 @@ class Graph:
             Product(tuple(taps), len(bias), taps[0].scale, weights, bias), len(self._made)
         )
 
+    def may_fix_product(self, source: Input) -> bool:
+        """Such a product is kept for a whole frame, so one for each input will do."""
+        return source.is_fixed and sum(each.name == source.name for each in self.inputs) == 1
+
     def fixed_product(self, source: Input, weights: np.ndarray, bias: np.ndarray) -> Node:
-        """Of one of the `fixed_inputs`, so that it is done once and not in every frame."""
+        """Of a fixed input, so that it is done once and not in every frame."""
         self._take_weights([source], weights, bias)
-        self.fixed_inputs.remove(source)  # the result is kept for a whole frame, so one will do
-        ready = Input((), len(bias), source.scale, source.name, weights[..., 0])
+        ready = Input((), len(bias), source.scale, source.name, True, weights[..., 0])
         self.inputs.append(self._add(ready, len(self._made)))
         return self.map("Add", ready, self.constant(bias))
+
+
+def is_fixed(node: Node) -> bool:
+    return isinstance(node, Input) and node.is_fixed

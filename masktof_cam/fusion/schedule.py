@@ -2,7 +2,7 @@
 
 All stages advance together, each just far enough ahead of those that read it. So a stored node
 needs only a ring of a few rows. Time counts full-size rows: a stage makes its row y at the time
-y * scale - lead.
+y * scale - lead. A fixed input needs no ring, as it is read where it lies.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Iterator
 
 from masktof_cam.fusion import limits
 from masktof_cam.fusion.layout import Layout
-from masktof_cam.fusion.nodes import Node
+from masktof_cam.fusion.nodes import Node, is_fixed
 from masktof_cam.fusion.planning import Plan, Stage
 
 
@@ -42,6 +42,8 @@ class Schedule:
                 self.ring_rows[node] = max(
                     self.ring_rows[node], ahead // node.scale - min(rows) + 1
                 )
+        for node in filter(is_fixed, plan.inputs):
+            del self.ring_rows[node]
         #: Where each ring starts in a thread's memory. One row of its border value follows it.
         self.starts: dict[Node, int] = {}
         self.size = 0

@@ -51,7 +51,7 @@ def convolve(operator: Operator) -> Node:
     weights = kernel.reshape(*kernel.shape[:2], -1)
     if operator.expect("group", 1, 1, image.channels) == 1:
         source, is_small = taps[0], len(taps) == 1 and len(bias) <= limits.MAX_FIXED_CHANNELS
-        if is_small and isinstance(source, Input) and source in graph.fixed_inputs:
+        if is_small and isinstance(source, Input) and graph.may_fix_product(source):
             return graph.fixed_product(source, weights, bias)
         return graph.product(taps, weights, bias)
     operator.require(weights.shape[:2] == (image.channels, 1), "groups")

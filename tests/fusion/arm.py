@@ -11,7 +11,7 @@ import numpy as np
 from masktof_cam.fusion import machine_code, targets
 from masktof_cam.fusion.bands import Band
 from masktof_cam.fusion.cpu_code import Step, cpu_code
-from masktof_cam.fusion.images import input_values
+from masktof_cam.fusion.images import cpu_input_values
 from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.planning import make_plan
 
@@ -43,7 +43,9 @@ def tool(name):
 
 def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
     code = cpu_code(make_plan(graph, targets.NEON.most_fused_channels), Layout(640), targets.NEON)
-    inputs = [input_values(node, images[node.name], shape) for node in code.plan.inputs]
+    inputs = [
+        cpu_input_values(node, images[node.name], shape, code.layout) for node in code.plan.inputs
+    ]
     band, outputs = (
         Band(code, shape),
         np.zeros((len(graph.outputs), *shape), np.float32),

@@ -245,8 +245,8 @@ def expected(model, inputs):
     return np.stack([output[0, 0, :height, :width] for output in session.run(None, feed)])
 
 
-def lowered(model):
-    return lower(model, LAYOUTS)
+def lowered(model, fixed=()):
+    return lower(model, LAYOUTS, fixed)
 
 
 def assert_agrees(found, wanted):

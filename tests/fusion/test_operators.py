@@ -9,7 +9,7 @@ from masktof_cam.fusion import targets
 from masktof_cam.fusion.cpu import CpuProgram
 from masktof_cam.fusion.cuda import CudaProgram
 from masktof_cam.fusion.layout import Layout
-from masktof_cam.fusion.lowering import OPERATORS, lower
+from masktof_cam.fusion.lowering import OPERATORS
 from masktof_cam.fusion.machine_code import host_targets
 from masktof_cam.fusion.nodes import Product
 from tests.fusion import graphs
@@ -42,7 +42,8 @@ def test_each_operator(kind, gpu):
 @pytest.mark.parametrize("seed", range(18))
 def test_many_operators_at_any_size_and_on_any_number_of_threads(seed):
     model = graphs.of_many_operators(OPERATORS, seed)
-    program = CpuProgram(graphs.lowered(model), Layout(640), CPUS[seed % len(CPUS)])
+    graph = graphs.lowered(model, fixed=[(), "c", "abc"][seed // 2 % 3])
+    program = CpuProgram(graph, Layout(640), CPUS[seed % len(CPUS)])
     for shape in SHAPES:
         inputs, runner = graphs.inputs_for(shape, seed), program.runner(shape, {}, threads=3)
         runner.run(graphs.inputs_for(shape, seed + 1))  # which must leave nothing behind
@@ -83,7 +84,7 @@ def test_one_small_product_of_a_fixed_input_is_done_beforehand(target, gpu):
         for n in (65, 5, 7)
     )
     model = builder.model(*map(builder.as_output, (too_wide, first, second)))
-    graph, inputs = lower(model, graphs.LAYOUTS, fixed={"c"}), graphs.inputs_for(shape)
+    graph, inputs = graphs.lowered(model, fixed="c"), graphs.inputs_for(shape)
     program = CpuProgram(graph, Layout(640), target) if target else CudaProgram(graph, Layout(640))
     assert [node.channels for node in program.code.plan.inputs] == [8, 5]
     outputs = program.runner(shape, {"c": inputs["c"]}).run({}).outputs

@@ -11,6 +11,7 @@ from onnx import helper, numpy_helper
 from masktof_cam.fusion import limits
 from masktof_cam.fusion.bands import Band
 from masktof_cam.fusion.cpu import CpuProgram
+from masktof_cam.fusion.images import cpu_input_values
 from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.limits import NotCompiledError
 from masktof_cam.fusion.lowering import OPERATORS
@@ -34,8 +35,8 @@ def fenced(array, at_end):
     return copy.reshape(array.shape)
 
 
-def run_fenced(model, shape):
-    program = CpuProgram(graphs.lowered(model), Layout(640), host_targets()[0])
+def run_fenced(model, shape, fixed):
+    program = CpuProgram(graphs.lowered(model, fixed), Layout(640), host_targets()[0])
     code, inputs = program.code, graphs.inputs_for(shape)
     for at_end in (False, True):
         program.code = code._replace(weights=fenced(code.weights, at_end))
@@ -46,7 +47,10 @@ def run_fenced(model, shape):
         band.memory, band.job, outputs = (
             fenced(each, at_end) for each in (band.memory, band.job, outputs)
         )
-        images = [fenced(inputs[node.name], at_end) for node in code.plan.inputs]
+        images = [
+            fenced(cpu_input_values(node, inputs[node.name], shape, code.layout), at_end)
+            for node in code.plan.inputs
+        ]
         band.aim_at(images, outputs, range(shape[0]))
         program.run_band(band)
     return outputs, inputs
@@ -82,17 +86,19 @@ def test_a_damaged_graph_is_refused_or_stays_within_its_buffers(seed):
         model = damaged(graphs.of_many_operators(OPERATORS, rng.integers(1000), count=5), rng)
         outcomes.append(None)
         with contextlib.suppress(NotCompiledError):
-            outcomes[-1] = run_fenced(model, (19, 640) if seed % 2 else (33, 7))[0].shape
+            shape, fixed = (19, 640) if seed % 2 else (33, 7), "abc" * (len(outcomes) % 2)
+            outcomes[-1] = run_fenced(model, shape, fixed)[0].shape
     assert None in outcomes and any(outcomes)
 
 
-def test_the_farthest_reach_at_the_widest_frame_stays_inside():
+@pytest.mark.parametrize("fixed", ["", "a"])
+def test_the_farthest_reach_at_the_widest_frame_stays_inside(fixed):
     builder, x = graphs.Builder(0), "a"
     for scale in (2, 4, 8, 16):
         settings = {"dilations": [15, 15], "pads": [15] * 4, "strides": [2, 2]}
         x = builder.add("Conv", x, builder.random(1, 1, 3, 3), layout=(1, scale), **settings)
     model = builder.model(builder.as_output(x))
-    outputs, inputs = run_fenced(model, (272, 640))
+    outputs, inputs = run_fenced(model, (272, 640), fixed)
     graphs.assert_agrees(outputs, graphs.expected(model, inputs))
 
 
