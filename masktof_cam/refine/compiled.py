@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Union
 
@@ -82,19 +83,21 @@ def _checked_program(
     provider: str,
 ) -> Program:
     nodes = lowered(graph, dict(mask_channels))
-    program = (
-        CudaProgram(nodes, layout)
-        if provider == "cuda"
-        else CpuProgram(nodes, layout, host_targets()[0])
-    )
+
+    @functools.lru_cache(maxsize=None)
+    def program() -> Program:
+        if provider == "cuda":
+            return CudaProgram(nodes, layout)
+        return CpuProgram(nodes, layout, host_targets()[0])
 
     def run(
         depth_mm: np.ndarray, amplitude: np.ndarray, of_mask: dict[str, np.ndarray]
     ) -> np.ndarray:
-        return program.runner(depth_mm.shape, of_mask).run(given(depth_mm, amplitude)).outputs[::2]
+        runner = program().runner(depth_mm.shape, of_mask)
+        return runner.run(given(depth_mm, amplitude)).outputs[::2]
 
     check_against_onnxruntime(run, graph, path, dict(mask_channels))
-    return program
+    return program()
 
 
 class CompiledBackend:
@@ -108,14 +111,16 @@ class CompiledBackend:
         registration: Registration | None,
         smoothing: float = 1.0,
     ) -> None:
-        program = _checked_program(
-            read_graph(model, smoothing).SerializeToString(),
-            model.path,
-            tuple(mask_input_channels(model).items()),
-            Layout.for_width(shape[1]),
-            provider,
-        )
-        of_mask = whole_mask_inputs(model, registration, shape)
+        with ThreadPoolExecutor(1, "mask-inputs") as helper:  # LLVM uses only one core
+            describing = helper.submit(whole_mask_inputs, model, registration, shape)
+            program = _checked_program(
+                read_graph(model, smoothing).SerializeToString(),
+                model.path,
+                tuple(mask_input_channels(model).items()),
+                Layout.for_width(shape[1]),
+                provider,
+            )
+        of_mask = describing.result()
         self._path, self._provider = model.path, provider
         self._runner = (
             program.runner(shape, of_mask, core_count())

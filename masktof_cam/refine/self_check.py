@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Callable, Dict
 
@@ -39,7 +40,10 @@ def require_agreement(agrees: np.ndarray) -> float:
 def check_against_onnxruntime(
     run: Run, graph: bytes, path: Path, mask_channels: dict[str, int]
 ) -> float:
-    """Returns the share of the pixels that agree, or raises if that is too low."""
+    """Returns the share of the pixels that agree, or raises if that is too low.
+
+    ONNX Runtime works meanwhile on another thread, so it saves time to compile within `run`.
+    """
     rng = np.random.default_rng(0)
     depth_mm, amplitude = edges_frame(_SHAPE, rng)
     of_mask = {
@@ -49,10 +53,12 @@ def check_against_onnxruntime(
         for name, channels in mask_channels.items()
     }
     inputs = {"depth_mm": depth_mm[None, None], "amplitude": amplitude[None, None]}
-    expected_mm, expected_confidence = Session(path, "cpu", {}, 1, False, graph).run(
-        {**inputs, **of_mask}
-    )
-    refined_mm, confidence = run(depth_mm, amplitude, of_mask)
+    with ThreadPoolExecutor(1, "self-check") as helper:
+        expected = helper.submit(
+            lambda: Session(path, "cpu", {}, 1, False, graph).run({**inputs, **of_mask})
+        )
+        refined_mm, confidence = run(depth_mm, amplitude, of_mask)
+    expected_mm, expected_confidence = expected.result()
     return require_agreement(
         np.isclose(refined_mm, expected_mm, _DEPTH_SHARE, 0)
         & np.isclose(confidence, expected_confidence, 0, _CONFIDENCE_GAP)
