@@ -128,14 +128,16 @@ class _RowFunction:
                     )
 
     def _next_fixed_lines(self) -> list[Value]:
-        """Of the fixed inputs of this stage's size that it reads."""
-        return [
-            self.function.offset(row, channel * self._layout.line(node))
-            for node in self._stage.reads
-            if is_fixed(node) and node.scale == self._stage.scale
-            for row in [self._row(node, 1)]
-            for channel in range(node.channels)
-        ]
+        """This stage's share. One stage that asked for them all would have to wait for memory."""
+        stages, leads, own = self._schedule.stages, self._schedule.leads, self._stage
+        lines = []
+        for stage in stages:
+            for node in filter(is_fixed, stage.writes):
+                if node.scale == own.scale:
+                    row = self._row(node, (leads[stage] - leads[own]) // own.scale + 1)
+                    lines += [(row, n * self._layout.line(node)) for n in range(node.channels)]
+        sharing = [each for each in stages if each.has_product and each.scale == own.scale]
+        return [self.function.offset(*line) for line in lines[sharing.index(own) :: len(sharing)]]
 
     def _along(self, count: Value, lanes: int, copy: Callable[[Value, int], None]) -> None:
         """Whole vectors, and then single pixels."""
