@@ -7,7 +7,7 @@ INSTALL_EDITABLE := PYTHONWARNINGS="ignore:Editable installation" $(BIN)/pip ins
 # A rig as it might be after alignment: upside down, mirrored, and a little off.
 RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
 
-.PHONY: demo test test-py38 lint
+.PHONY: demo test test-py38 install-py38 lint
 
 demo: .venv/base.stamp
 	@echo "== An ordinary camera: record it, refine it, and draw what changed"
@@ -24,7 +24,9 @@ demo: .venv/base.stamp
 # Each worker has one core, where a library's own threads would only spin.
 test test-py38: export OMP_NUM_THREADS := 1
 
+# Many tests start the command anew, which is quicker from bytecode.
 test: .venv/dev.stamp
+	$(BIN)/python -m compileall -q masktof_cam
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: .venv/dev.stamp
@@ -42,8 +44,18 @@ test-py38:
 	@$(INSTALL_EDITABLE) .
 	touch $@
 
-.venv/dev.stamp: .venv/base.stamp
+.venv/system.stamp: .venv/base.stamp
 	bash .ci/system-packages
+	touch $@
+
+.venv/torch.stamp: .venv/base.stamp
 	$(BIN)/pip install --quiet torch==2.13.0
+	touch $@
+
+# Two installs of this project at once would write to the same files, so it waits for the first.
+install-py38: .venv/base.stamp
+	bash .ci/python38 --install-only
+
+.venv/dev.stamp: .venv/system.stamp .venv/torch.stamp
 	@$(INSTALL_EDITABLE) '.[dev,open3d,peers,train,viewer]' -r tests/ros-requirements.txt
 	touch $@
