@@ -16,7 +16,7 @@ import numpy as np
 from masktof_cam.fusion.hand_overs import COPY_LANES, Copy
 from masktof_cam.fusion.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.fusion.layout import MARGIN, Layout, Weights
-from masktof_cam.fusion.nodes import Node, is_fixed
+from masktof_cam.fusion.nodes import Input, Node, is_fixed
 from masktof_cam.fusion.planning import Plan, Stage, border_of
 from masktof_cam.fusion.schedule import Schedule
 from masktof_cam.fusion.stage_code import Place, StageCode, lanes_of, source_row
@@ -88,18 +88,12 @@ class _RowFunction:
             slot = function.select(is_inside, function.binary("urem", y, count), constant(count))
         return function.offset(start, function.binary("mul", slot, self._layout.row(node)))
 
-    def compute(self, outputs: list[Node], weights: Weights, target: Target) -> None:
+    def compute(self, output_count: int, weights: Weights, target: Target) -> None:
         function, stage = self.function, self._stage
         wanted = [(node, down) for node, rows in stage.reads.items() for down in sorted(rows)]
         rows = {key: self._row(*key) for key in [*wanted, *((node, 0) for node in stage.writes)]}
         width = self._size(Job.WIDTH, stage.writes[0])
-        # Asked for during the arithmetic, rows outside the rings are at hand when they are due.
-        soon_needed = [
-            self._image_row(len(self._schedule.stages), constant(channel), FLOAT)
-            for channel, node in enumerate(outputs)
-            if node in stage.writes
-        ]
-        soon_needed += self._next_fixed_lines() if stage.has_product else []
+        soon_needed = self._share_of_prefetches(output_count)
 
         @contextlib.contextmanager
         def columns(lanes: int) -> Iterator[Value]:
@@ -127,17 +121,43 @@ class _RowFunction:
                         function.offset(rows[node, 0], width, line.index),
                     )
 
-    def _next_fixed_lines(self) -> list[Value]:
-        """This stage's share. One stage that asked for them all would have to wait for memory."""
-        stages, leads, own = self._schedule.stages, self._schedule.leads, self._stage
-        lines = []
-        for stage in stages:
-            for node in filter(is_fixed, stage.writes):
-                if node.scale == own.scale:
-                    row = self._row(node, (leads[stage] - leads[own]) // own.scale + 1)
-                    lines += [(row, n * self._layout.line(node)) for n in range(node.channels)]
-        sharing = [each for each in stages if each.has_product and each.scale == own.scale]
-        return [self.function.offset(*line) for line in lines[sharing.index(own) :: len(sharing)]]
+    def _share_of_prefetches(self, output_count: int) -> list[Value]:
+        """Lines outside the rings, asked for during the arithmetic so that they are there when due.
+
+        The stages of their size share them out, as one that asked for all would wait for memory.
+        """
+        stages, own = self._schedule.stages, self._stage
+        sharing = [
+            stage
+            for stage in stages
+            if stage.computes
+            and stage.scale == own.scale
+            and (stage.has_product or stage.channels == 1 == stage.scale)
+        ]
+        if own not in sharing:
+            return []
+        lines = [(stages[-1], channel) for channel in range(output_count * (own.scale == 1))]
+        lines += [
+            (stage, channel)
+            for stage in stages
+            if stage.scale == own.scale and any(isinstance(node, Input) for node in stage.writes)
+            for channel in range(stage.channels)
+        ]
+        return [self._next_line(*line) for line in lines[sharing.index(own) :: len(sharing)]]
+
+    def _next_line(self, stage: Stage, channel: int) -> Value:
+        """Of the image of a stage that fetches or delivers."""
+        function, leads = self.function, self._schedule.leads
+        down = (leads[stage] - leads[self._stage]) // stage.scale + 1
+        for node in filter(is_fixed, stage.writes):
+            return function.offset(self._row(node, down), channel * self._layout.line(node))
+        job_row, y = 1 + self._schedule.stages.index(stage), function.binary("add", self._y, down)
+        of_words, of_floats = (
+            function.cast("bitcast", self._image_row(job_row, constant(channel), y, each), "float*")
+            for each in ("i16", FLOAT)
+        )
+        is_uint16 = function.compare("eq", self._word(job_row, Step.IS_UINT16), 1)
+        return function.select(is_uint16, of_words, of_floats)
 
     def _along(self, count: Value, lanes: int, copy: Callable[[Value, int], None]) -> None:
         """Whole vectors, and then single pixels."""
@@ -149,12 +169,12 @@ class _RowFunction:
             ) as loop:
                 copy(loop.index, step)
 
-    def _image_row(self, job_row: int, channel: Value, element: str) -> Value:
+    def _image_row(self, job_row: int, channel: Value, y: Value, element: str) -> Value:
         function = self.function
         address, rows, columns = (
             self._word(job_row, place) for place in (Step.ADDRESS, Step.ROWS, Step.COLUMNS)
         )
-        y = function.binary("add", function.binary("mul", channel, rows), self._y)
+        y = function.binary("add", function.binary("mul", channel, rows), y)
         return function.offset(
             function.cast("inttoptr", address, element + "*"), function.binary("mul", y, columns)
         )
@@ -175,7 +195,7 @@ class _RowFunction:
                 with function.only_if(
                     function.compare("eq", self._word(own, Step.IS_UINT16), is_uint16)
                 ):
-                    source = self._image_row(own, channel.index, element)
+                    source = self._image_row(own, channel.index, self._y, element)
 
                     def copy(
                         x: Value, step: int, source: Value = source, line: Value = line
@@ -202,7 +222,7 @@ class _RowFunction:
         """The outputs are the channels of one image."""
         function, own = self.function, 1 + self._number
         for channel, node in enumerate(outputs):
-            row, line = self._row(node, 0), self._image_row(own, constant(channel), FLOAT)
+            row, line = self._row(node, 0), self._image_row(own, constant(channel), self._y, FLOAT)
 
             def copy(x: Value, step: int, row: Value = row, line: Value = line) -> None:
                 value = function.load(function.offset(row, x), step)
@@ -275,7 +295,7 @@ def cpu_code(plan: Plan, layout: Layout, target: Target) -> CpuCode:
         if number < len(plan.inputs):
             row.fetch(target.lanes)
         elif stage.writes:
-            row.compute(list(plan.outputs.values()), weights, target)
+            row.compute(len(plan.outputs), weights, target)
         else:
             row.deliver(list(plan.outputs.values()), target.lanes)
         row_functions[stage] = row.function
