@@ -46,6 +46,11 @@ def _sampled(image: np.ndarray, first_column: int = 0) -> np.ndarray:
     return image[::step, first_column : image.shape[1] - 1 + first_column : step]
 
 
+def _middle(values: np.ndarray) -> float:
+    """NumPy's median takes several times as long."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
 def _common_offset_mm(depth_mm: np.ndarray, mean_mm: np.ndarray, counts: np.ndarray) -> float:
     """A camera that warms up shifts all its depths alike. That is followed, and is no motion."""
     now_mm, before_mm, seen = (
@@ -56,8 +61,8 @@ def _common_offset_mm(depth_mm: np.ndarray, mean_mm: np.ndarray, counts: np.ndar
     if not is_seen.any():
         return 0
     changes_mm, beside_mm = (each[is_seen] for each in now_mm - before_mm)
-    offset_mm, gap_mm, typical_mm = np.median(
-        [changes_mm, np.abs(changes_mm - beside_mm), now_mm[0][is_seen]], axis=1
+    offset_mm, gap_mm, typical_mm = map(
+        _middle, (changes_mm, np.abs(changes_mm - beside_mm), now_mm[0][is_seen])
     )
     noise_mm = max(gap_mm / _MEDIAN_GAP_SIGMAS, LEAST_SIGMA_SHARE * typical_mm)
     return offset_mm if _OFFSET_SIGMAS[0] < abs(offset_mm) / noise_mm < _OFFSET_SIGMAS[1] else 0
