@@ -204,20 +204,20 @@ class Pipeline:
             refined = raw if stages.refine is None else stages.refine(raw)
             if stages.show is not None:
                 stages.show(raw, refined)
-            self.counters.note_refined(refined)
             if stages.publish is not None:
                 self.counters.dropped["publish"] += self._to_publish.put(
                     _Item(refined, arrived_s), self._waits
                 )
             if stages.write is None and stages.publish is None:
-                self.counters.points_finished += int(np.count_nonzero(refined.valid))
                 self.counters.note_finished(time.perf_counter() - arrived_s)
+                self.counters.points_finished += int(np.count_nonzero(refined.valid))
             elif stages.write is not None:
                 # With nothing to keep fresh, the longer queue before this stage takes the strain.
                 wait = self._waits or not (stages.show or stages.publish)
                 self.counters.dropped["write"] += self._to_write.put(
                     _Item(refined, arrived_s), wait
                 )
+            self.counters.note_refined(refined)  # last, so that no output waits for statistics
 
     def _write(self) -> None:
         for frame, arrived_s in self._to_write:

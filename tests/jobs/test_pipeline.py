@@ -87,3 +87,11 @@ def test_a_failure_in_any_thread_ends_the_run_with_its_cause(failing):
         pipeline.run()
     assert failing == "record" or len(recorded) == pipeline.counters.received
     assert set(threading.enumerate()) <= threads_before
+
+
+@pytest.mark.parametrize("output", ["write", "publish"])
+def test_an_output_does_not_wait_for_the_statistics(output):
+    has_frame, counted = threading.Event(), []
+    pipeline = Pipeline(Burst(1), Stages(**{output: lambda frame: has_frame.set()}))
+    pipeline.counters.note_refined = stuck_until(has_frame, counted)
+    assert pipeline.run().finished == len(counted) == 1
