@@ -61,8 +61,9 @@ class Architecture:
     rings: tuple[Ring, ...]
     #: Whether it takes the time for the rules that straighten rims and keep thin relief.
     has_slow_rules: bool
-    #: The strengths, the holds and `closer` change slowly, and one for each 2 x 2 block is quicker.
-    shares_by_block: bool
+    #: The head's planes that have a value for each pixel, or None for all. The rest have one for
+    #: each 2 x 2 block, which is a quarter of the work.
+    by_pixel: tuple[str, ...] | None
 
 
 def _rings(axes_px: tuple[int, ...], diagonals_px: tuple[int, ...]) -> tuple[Ring, ...]:
@@ -77,7 +78,7 @@ ARCHITECTURES = {
         (1, 2),
         _rings((1, 2, 4), (1,)),
         has_slow_rules=False,
-        shares_by_block=True,
+        by_pixel=("move", "trust", "farther", "down", "across", "nudge"),
     ),
     "quality": Architecture(
         features.ALL_PLANES,
@@ -86,7 +87,7 @@ ARCHITECTURES = {
         (1, 2, 3),
         _rings((1, 2, 3, 5), (1, 2, 4)),
         has_slow_rules=True,
-        shares_by_block=False,
+        by_pixel=None,
     ),
 }
 
@@ -98,7 +99,8 @@ class Steering(NamedTuple):
     valid: Tensor
     relative_span: Tensor
     move_logit: Tensor
-    right_logit: Tensor  # that the result is right: the confidence
+    right_logit: Tensor  # that the result is right
+    confidence: Tensor  # the same as a chance
     trust_logit: Tensor  # that the smoothed point is fit to be a donor
     wishes: Wishes
     nudge_factor: Tensor
@@ -135,8 +137,10 @@ class GatheringNet(nn.Module):
             **dict.fromkeys(self._strengths, _FIRST_STRENGTH),
             **dict.fromkeys(self._holds, 0.0),
         }
-        self._of_blocks = ["closer", *self._strengths, *self._holds] * architecture.shares_by_block
-        self._of_pixels = [name for name in biases if name not in self._of_blocks]
+        self._of_pixels = list(architecture.by_pixel or biases)
+        if architecture.by_pixel and aperture_terms:  # makes up for the time that those take
+            self._of_pixels.remove("nudge")
+        self._of_blocks = [name for name in biases if name not in self._of_pixels]
         # The trunk works on 2 x 2 blocks, so a plane of pixels has four sets of weights.
         rows = 4 * len(self._of_pixels) + len(self._of_blocks)
         self.head_weight = nn.Parameter(torch.randn(rows, width, 1, 1) * 0.01)
@@ -183,7 +187,10 @@ class GatheringNet(nn.Module):
         named = dict(zip(self._of_pixels + self._of_blocks, head))
         named.update((name, named[name].clamp(max=1)) for name in self._strengths)
         named.update((name, (named[name] + 0.5).abs() + _LEAST_HOLD) for name in self._holds)
-        for name in self._of_blocks:
+        named["tolerance"] = named["tolerance"].sigmoid() * 3 + 0.02
+        named["nudge"] = named["nudge"].sigmoid() - 0.5
+        named["confidence"] = named["right"].sigmoid()
+        for name in self._of_blocks + ["confidence"] * ("right" in self._of_blocks):
             named[name] = functional.interpolate(named[name], scale_factor=2)
         return named
 
@@ -202,7 +209,7 @@ class GatheringNet(nn.Module):
         move, trust = head["move"], head["trust"]
         holds = [head[name] for name in self._holds]
         span = view.relative_span.clamp(_LEAST_SPAN, _MOST_SPAN)
-        tolerance_mm = depth_mm * span * (head["tolerance"].sigmoid() * 3 + 0.02) + 1e-3
+        tolerance_mm = depth_mm * span * head["tolerance"] + 1e-3
         stiffness = Stiffness(
             [head[name] for name in self._strengths],
             features.over(1, tolerance_mm * tolerance_mm),
@@ -212,7 +219,7 @@ class GatheringNet(nn.Module):
             smooth_mm = smoothed(smooth_mm, distance_px, stiffness, hold)
         wishes = Wishes(*(head[name] for name in Wishes._fields))
         reach = span.minimum((1 - view.relative_span) * (_MOST_SPAN / _FULL_NUDGE_RATIO))
-        factor = (head["nudge"].sigmoid() - 0.5) * reach + 1
+        factor = head["nudge"] * reach + 1
         if not self.training:  # a limit would stop the lesson's gradient
             move = move.minimum(view.relative_span - RELIEF_SHARE)
             sure = view.relative_span * SURE_LOGITS_PER_SPAN + SURE_TRUST_LOGIT
@@ -223,6 +230,7 @@ class GatheringNet(nn.Module):
             view.relative_span,
             move,
             head["right"],
+            head["confidence"],
             trust,
             wishes,
             factor,
@@ -262,7 +270,7 @@ class GatheringNet(nn.Module):
         refined_mm = depth_mm + change_mm * has_jumped.float().maximum(smoothing)
         # No stray can stand where the depths span so little, and compiled code skips the search.
         most = torch.where(span > RELIEF_SHARE, agreement.most_confidence(chosen_mm * factor), 1.0)
-        confidence = steering.right_logit.sigmoid().minimum(most)
+        confidence = steering.confidence.minimum(most)
         return refined_mm, confidence * steering.valid
 
 
