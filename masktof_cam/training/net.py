@@ -138,14 +138,15 @@ class GatheringNet(nn.Module):
             **dict.fromkeys(self._holds, 0.0),
         }
         self._of_pixels = list(architecture.by_pixel or biases)
-        if architecture.by_pixel and aperture_terms:  # makes up for the time that those take
+        if architecture.by_pixel and aperture_terms:  # to make up for the time that apertures take
             self._of_pixels.remove("nudge")
         self._of_blocks = [name for name in biases if name not in self._of_pixels]
+        self.head_names = self._of_pixels + self._of_blocks
         # The trunk works on 2 x 2 blocks, so a plane of pixels has four sets of weights.
         rows = 4 * len(self._of_pixels) + len(self._of_blocks)
         self.head_weight = nn.Parameter(torch.randn(rows, width, 1, 1) * 0.01)
         self.head_bias = nn.Parameter(
-            torch.tensor([biases[name] for name in self._of_pixels + self._of_blocks]) / _HEAD_GAIN
+            torch.tensor([biases[name] for name in self.head_names]) / _HEAD_GAIN
         )
         for name, values in (("centres", features.CENTRES), ("gains", features.GAINS)):
             self.register_buffer(name, torch.tensor(values[:planes]).view(-1, 1, 1), False)
@@ -184,7 +185,7 @@ class GatheringNet(nn.Module):
         if self._of_blocks:
             shared = functional.conv2d(x, weight[4 * count :], bias[count:])
             head += shared.contiguous().split(1, 1)
-        named = dict(zip(self._of_pixels + self._of_blocks, head))
+        named = dict(zip(self.head_names, head))
         named.update((name, named[name].clamp(max=1)) for name in self._strengths)
         named.update((name, (named[name] + 0.5).abs() + _LEAST_HOLD) for name in self._holds)
         named["tolerance"] = named["tolerance"].sigmoid() * 3 + 0.02

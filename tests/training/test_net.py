@@ -75,7 +75,7 @@ def test_smoothing_cannot_print_stripes_on_an_even_slope(arch):
 @pytest.mark.parametrize("arch", ARCHITECTURES)
 def test_a_stray_that_is_left_is_doubted_however_sure_the_net_is(arch):
     net = wild_net(arch, 0, move_bias=-9)
-    net.head_bias[1] = 9
+    net.head_bias[net.head_names.index("right")] = 9
     depth_mm = torch.full((1, 1, 32, 32), 2000.0)
     depth_mm[..., 5, 5], depth_mm[..., 16:, :], depth_mm[..., 24, 24] = 5000, 0, 1500
     confidence = net(depth_mm, depth_mm, smoothing=torch.tensor(1.0))[1][0, 0]
@@ -96,7 +96,8 @@ def test_no_point_of_low_relief_moves_however_keen_the_net_is(arch):
 def refined_row(row_mm, move_logit, smoothing=1.0):
     """By a net that smooths nothing, and wants the nearest donor that lies closest."""
     net = wild_net("fast", 0, move_bias=move_logit / 3)
-    net.head_bias[3], net.head_bias[9:13] = -3, -1
+    for name, bias in {"farther": -3, **{f"strength {n}": -1 for n in range(4)}}.items():
+        net.head_bias[net.head_names.index(name)] = bias
     depth_mm = torch.tensor(row_mm, dtype=torch.float32).expand(1, 1, 16, 16)
     return net(depth_mm, depth_mm, smoothing=torch.tensor(smoothing))[0][0, 0, 8].tolist()
 
