@@ -70,6 +70,9 @@ class _RowFunction:
     def _word(self, row: int, place: int) -> Value:
         return _word(self.function, self._job, row * JOB_COLUMNS + place)
 
+    def _job_row(self, stage: Stage) -> int:
+        return 1 + self._schedule.stages.index(stage)
+
     def _size(self, side: Job, node: Node) -> Value:
         return self.function.binary("udiv", self._word(0, side), node.scale)
 
@@ -78,8 +81,7 @@ class _RowFunction:
         y = source_row(function, self._y, self._stage, node, down)
         is_inside = function.compare("ult", y, height)
         if is_fixed(node):
-            fetches = [stage.writes for stage in self._schedule.stages]
-            address = self._word(1 + fetches.index([node]), Step.ADDRESS)
+            address = self._word(self._job_row(self._schedule.writers[node]), Step.ADDRESS)
             start = function.offset(function.cast("inttoptr", address, FLOAT + "*"), MARGIN)
             slot = function.select(is_inside, y, height)
         else:
@@ -151,7 +153,7 @@ class _RowFunction:
         down = (leads[stage] - leads[self._stage]) // stage.scale + 1
         for node in filter(is_fixed, stage.writes):
             return function.offset(self._row(node, down), channel * self._layout.line(node))
-        job_row, y = 1 + self._schedule.stages.index(stage), function.binary("add", self._y, down)
+        job_row, y = self._job_row(stage), function.binary("add", self._y, down)
         of_words, of_floats = (
             function.cast("bitcast", self._image_row(job_row, constant(channel), y, each), "float*")
             for each in ("i16", FLOAT)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from masktof_cam.fusion.layout import MARGIN, Layout, padded_shape, rounded_up
-from masktof_cam.fusion.nodes import Node
+from masktof_cam.fusion.nodes import Node, is_fixed
 from masktof_cam.fusion.schedule import Schedule
 
 #: Floats that are copied at once. Past a line's end they are border, as its margin is this wide.
@@ -38,7 +38,7 @@ def _rows_to_take(schedule: Schedule, made: list[range], height: int) -> dict[No
     taken: dict[Node, range] = {}
     for stage, own in zip(schedule.stages, made):
         for node, rows in schedule.rows_read(stage, own, height):
-            if node in schedule.starts and rows.stop > taken.get(node, range(stops[node])).stop:
+            if not is_fixed(node) and rows.stop > taken.get(node, range(stops[node])).stop:
                 taken[node] = range(stops[node], rows.stop)
     return taken
 

@@ -23,19 +23,19 @@ class Schedule:
             *plan.stages,
             Stage(1, 1, reads={node: {0} for node in plan.outputs.values()}),
         ]
-        self._writer = {node: stage for stage in self.stages for node in stage.writes}
+        self.writers = {node: stage for stage in self.stages for node in stage.writes}
         self.leads = dict.fromkeys(self.stages, 0)
         for stage in reversed(self.stages):
             for node, rows in stage.reads.items():
-                writer = self._writer[node]
+                writer = self.writers[node]
                 self.leads[writer] = max(
                     self.leads[writer], self.leads[stage] + max(rows) * node.scale
                 )
-        self.ring_rows = dict.fromkeys(self._writer, 1)
+        self.ring_rows = dict.fromkeys(self.writers, 1)
         for stage in self.stages:
             for node, rows in stage.reads.items():
                 ahead = (
-                    self.leads[self._writer[node]]
+                    self.leads[self.writers[node]]
                     - self.leads[stage]
                     + max(node.scale - stage.scale, 0)
                 )
@@ -66,8 +66,8 @@ class Schedule:
         needed = {self.stages[-1]: wanted}
         for stage in reversed(self.stages):
             for node, rows in self.rows_read(stage, needed.setdefault(stage, range(0)), height):
-                known = needed.get(self._writer[node], rows)
-                needed[self._writer[node]] = range(
+                known = needed.get(self.writers[node], rows)
+                needed[self.writers[node]] = range(
                     min(rows.start, known.start), max(rows.stop, known.stop)
                 )
         return [needed[stage] for stage in self.stages]
