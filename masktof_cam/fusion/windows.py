@@ -10,9 +10,6 @@ from masktof_cam.fusion import limits
 from masktof_cam.fusion.nodes import FENCE, Graph, Input, Node, Product, Read, Stack
 from masktof_cam.fusion.operators import Operator
 
-#: Products are quickest with a multiple of this many channels.
-_ROUND_CHANNELS = 8
-
 
 def _offsets(operator: Operator, sides: Sequence[int]) -> tuple[list[range], int]:
     """The rows and the columns that a window covers, and its stride.
@@ -101,9 +98,7 @@ def convolve_transposed(siblings: Sequence[Operator]) -> list[Node]:
             operator.expect(name, default)
         matrices.append(kernel.reshape(image.channels, -1).T)
         biases.append(bias.repeat(4))
-    spare = -sum(map(len, biases)) % _ROUND_CHANNELS
-    weights = np.pad(np.concatenate(matrices), ((0, spare), (0, 0)))[..., None]
-    blocks = graph.product([image], weights, np.pad(np.concatenate(biases), (0, spare)))
+    blocks = graph.product([image], np.concatenate(matrices)[..., None], np.concatenate(biases))
     planes, counts = graph.enlarge(blocks, is_unpacking=True), [len(bias) // 4 for bias in biases]
     return [graph.pick(planes, sum(counts[:n]), count) for n, count in enumerate(counts)]
 
