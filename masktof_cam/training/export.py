@@ -94,7 +94,7 @@ def export_onnx(
         parameters=sum(parameter.numel() for parameter in net.parameters()),
         made_by=made_by,
         glass_logits=glass_logits,
-        aperture_terms=net.aperture_terms if isinstance(net, GatheringNet) else 0,
+        aperture_terms=net.architecture.aperture_terms if isinstance(net, GatheringNet) else 0,
         format_version=1 if is_paper else FORMAT_VERSION,
     )
     # Planes, the side in traced pixels, and the prefix of the axes' names.

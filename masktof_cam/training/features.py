@@ -5,13 +5,13 @@ The net sees only ratios, so neither a scene's size nor the scale of its amplitu
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Callable, NamedTuple, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.training.neighbours import DIRECTIONS, Neighbours, window_maxima
+from masktof_cam.training.neighbours import DIRECTIONS, Neighbours, Step, window_maxima
 
 #: Shares of the depth at which a plane reaches half of its range.
 _STEP_KNEE, _JUMP_KNEE, _BEND_KNEE, _DIAGONAL_KNEE = 0.03, 0.3, 0.004, 0.01
@@ -20,10 +20,31 @@ _WINDOW_RADIUS_PX = 2
 _TINY = 1e-20
 #: Nearness is one over depth, so that a hole is 0 in both. This stands in for none at all.
 _LEAST_NEARNESS = 1e-7
-#: For each plane in turn: what centres it, and what then gives it about unit range.
-CENTRES = (0, 0, 0, 0, 0, 0.5, 0.5, 0.5, 0.4, 0.7, 0.75, 0, 0, 0, 0)
-GAINS = (2, 2, 2, 2, 2, 4, 4, 3, 2.5, 2.5, 2, 2, 2, 2, 2)
-BASIC_PLANES, ALL_PLANES = 11, len(CENTRES)
+
+
+class Scaling(NamedTuple):
+    centre: float
+    gain: float  # which then gives the plane about unit range
+
+
+_SIGNED = Scaling(0, 2)
+BASIC_PLANES = {
+    "step across": _SIGNED,
+    "step down": _SIGNED,
+    "bend across": _SIGNED,
+    "bend down": _SIGNED,
+    "fine bend": _SIGNED,
+    "light across": Scaling(0.5, 4),
+    "light down": Scaling(0.5, 4),
+    "place": Scaling(0.5, 3),
+    "span": Scaling(0.4, 2.5),
+    "brightness": Scaling(0.7, 2.5),
+    "valid": Scaling(0.75, 2),
+}
+PLANES = {
+    **BASIC_PLANES,
+    **dict.fromkeys(("jump across", "jump down", "bend falling", "bend rising"), _SIGNED),
+}
 
 
 class View(NamedTuple):
@@ -53,7 +74,7 @@ def over(numerator: float, planes: Tensor) -> Tensor:
     return torch.div(planes.new_tensor(numerator), planes)
 
 
-def look_at(depth_mm: Tensor, light: Tensor, plane_count: int) -> View:
+def look_at(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> View:
     """`light` is the amplitude that each pixel would have with no mask."""
     valid = depth_mm.clamp(0, 1)
     nearness = valid / depth_mm.clamp(min=1)
@@ -65,26 +86,37 @@ def look_at(depth_mm: Tensor, light: Tensor, plane_count: int) -> View:
         return (other_mm - depth_mm) * other_mm.clamp(0, 1) * nearness
 
     rises = [[rise(other) for other in depths.pair(step)] for step in DIRECTIONS[:2]]
-    bends = [ahead + behind for ahead, behind in rises]
+    (across, _), (down, _) = rises
+    bend_across, bend_down = (ahead + behind for ahead, behind in rises)
     near_mm = over(1, window_maxima(nearness, _WINDOW_RADIUS_PX).clamp(min=_LEAST_NEARNESS))
     far_mm = window_maxima(depth_mm, _WINDOW_RADIUS_PX).clamp(min=1)
     span_mm, slack_mm = functional.relu(far_mm - near_mm), far_mm * _NOISE_KNEE
     relative_span = span_mm / far_mm
-    place = ((depth_mm - near_mm) * valid + slack_mm) / (span_mm + slack_mm + slack_mm)
     own_light = light + _TINY * 1e-3
-    planes = [
-        *(_squashed(ahead, _STEP_KNEE) for ahead, _ in rises),
-        *(_squashed(bend, _BEND_KNEE) for bend in bends),
-        _squashed(bends[0] + bends[1], _NOISE_KNEE),
-        *(own_light / (own_light + lights.at(step)) for step in DIRECTIONS[:2]),
-        place,
-        _squashed(relative_span, _SPAN_KNEE),
-        torch.sqrt(light / window_maxima(own_light, _WINDOW_RADIUS_PX) + 1e-5),
-        valid,
-    ]
-    if plane_count == ALL_PLANES:
-        planes += [_squashed(ahead, _JUMP_KNEE) for ahead, _ in rises]
-        for step in DIRECTIONS[2:]:
-            ahead, behind = map(rise, depths.pair(step))
-            planes.append(_squashed(ahead + behind, _DIAGONAL_KNEE))
-    return View(planes, valid, relative_span)
+
+    def diagonal_bend(step: Step) -> Tensor:
+        ahead, behind = map(rise, depths.pair(step))
+        return _squashed(ahead + behind, _DIAGONAL_KNEE)
+
+    makers: dict[str, Callable[[], Tensor]] = {
+        "step across": lambda: _squashed(across, _STEP_KNEE),
+        "step down": lambda: _squashed(down, _STEP_KNEE),
+        "bend across": lambda: _squashed(bend_across, _BEND_KNEE),
+        "bend down": lambda: _squashed(bend_down, _BEND_KNEE),
+        "fine bend": lambda: _squashed(bend_across + bend_down, _NOISE_KNEE),
+        "light across": lambda: own_light / (own_light + lights.at(DIRECTIONS[0])),
+        "light down": lambda: own_light / (own_light + lights.at(DIRECTIONS[1])),
+        "place": lambda: (
+            ((depth_mm - near_mm) * valid + slack_mm) / (span_mm + slack_mm + slack_mm)
+        ),
+        "span": lambda: _squashed(relative_span, _SPAN_KNEE),
+        "brightness": lambda: torch.sqrt(
+            light / window_maxima(own_light, _WINDOW_RADIUS_PX) + 1e-5
+        ),
+        "valid": lambda: valid,
+        "jump across": lambda: _squashed(across, _JUMP_KNEE),
+        "jump down": lambda: _squashed(down, _JUMP_KNEE),
+        "bend falling": lambda: diagonal_bend(DIRECTIONS[2]),
+        "bend rising": lambda: diagonal_bend(DIRECTIONS[3]),
+    }
+    return View([makers[name]() for name in names], valid, relative_span)

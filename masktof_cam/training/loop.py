@@ -16,11 +16,12 @@ from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.optics.mask import Mask
 from masktof_cam.refine.allocator import reuse_freed_memory
+from masktof_cam.training.architectures import ARCHITECTURES, MASKED_ARCHITECTURES
 from masktof_cam.training.batches import Batch, make_batch
 from masktof_cam.training.costs import Truth
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.losses import gathering_loss, one_depth, regression_loss
-from masktof_cam.training.net import ARCHITECTURES, GatheringNet
+from masktof_cam.training.net import GatheringNet
 from masktof_cam.training.optimisers import WithoutBfloat16, net_optimisers
 from masktof_cam.training.paper_losses import paper_loss
 from masktof_cam.training.paper_net import PaperNet
@@ -114,7 +115,11 @@ class Trainer:
             if recipe.loss == "surface":
                 return regression_loss(refined_mm, truth)
             return self._paper_loss(refined_mm, batch)
-        inputs = batch.depth_mm, batch.amplitude, *batch.mask_inputs(net.aperture_terms)
+        inputs = (
+            batch.depth_mm,
+            batch.amplitude,
+            *batch.mask_inputs(net.architecture.aperture_terms),
+        )
         steering = net.steer(*inputs, recipe.bfloat16)
         if recipe.loss == "surface":
             return gathering_loss(steering, truth, net.architecture.rings, progress)
@@ -203,7 +208,7 @@ def _make_mask(recipe: Recipe, start: StoredRun | None) -> LearnedMask | None:
 def _make_net(recipe: Recipe, has_mask: bool) -> GatheringNet | PaperNet:
     if recipe.arch not in ARCHITECTURES:
         return PaperNet(recipe.arch)
-    architecture = ARCHITECTURES[recipe.arch]
-    return GatheringNet(
-        architecture, architecture.aperture_terms * (has_mask and recipe.mask_input)
-    )
+    architecture = (MASKED_ARCHITECTURES if has_mask else ARCHITECTURES)[recipe.arch]
+    if not recipe.mask_input:
+        architecture = dataclasses.replace(architecture, aperture_terms=0)
+    return GatheringNet(architecture)

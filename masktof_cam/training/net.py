@@ -7,7 +7,6 @@ result lies within `MAX_NUDGE_SHARE` of a measured point that has been smoothed.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,10 +14,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from masktof_cam.training import agreement, features
-from masktof_cam.training.gathering import TRUST_OF_A_POINT, Ring, Wishes, gathered
+from masktof_cam.training.architectures import Architecture
+from masktof_cam.training.gathering import TRUST_OF_A_POINT, Wishes, gathered
 from masktof_cam.training.neighbours import DIRECTIONS
 from masktof_cam.training.smoothing import Stiffness, smoothed
-from masktof_cam.training.trunk import Conv, Layers, Trunk
+from masktof_cam.training.trunk import Conv, Trunk
 
 MAX_NUDGE_SHARE = 0.02
 #: The span of the depths around a pixel scales its nudge and its tolerance, within these shares.
@@ -33,8 +33,6 @@ RELIEF_SHARE = 0.02
 #: Nor does a point that the net itself is fairly sure is right. A few strays side by side can
 #: make it sure, so it takes more as the span grows.
 SURE_TRUST_LOGIT, SURE_LOGITS_PER_SPAN = 0.5, 10.0
-#: ONNX Runtime convolves up to this many planes quickly, but not 11 or 15, so the stem is split.
-_QUICK_PLANES = 8
 _HEAD_GAIN = 3.0
 #: The head's planes and their biases at the start. The strengths and each pass's hold follow.
 _HEAD = {
@@ -50,46 +48,6 @@ _HEAD = {
 }
 _FIRST_STRENGTH = 0.6
 _LEAST_HOLD = 0.05
-
-
-@dataclass(frozen=True)
-class Architecture:
-    feature_planes: int
-    layers: Layers
-    aperture_terms: int  # how many of each aperture's descriptors a masked net reads
-    smoothing_px: tuple[int, ...]  # the distance of each pass before the move; one more follows it
-    rings: tuple[Ring, ...]
-    #: Whether it takes the time for the rules that straighten rims and keep thin relief.
-    has_slow_rules: bool
-    #: The head's planes that have a value for each pixel, or None for all. The rest have one for
-    #: each 2 x 2 block, which is a quarter of the work.
-    by_pixel: tuple[str, ...] | None
-
-
-def _rings(axes_px: tuple[int, ...], diagonals_px: tuple[int, ...]) -> tuple[Ring, ...]:
-    return (*(Ring(px, False) for px in axes_px), *(Ring(px, True) for px in diagonals_px))
-
-
-ARCHITECTURES = {
-    "fast": Architecture(
-        features.BASIC_PLANES,
-        Layers((16, 16, 32), ("", "s", "ss"), ("", "")),
-        4,
-        (1, 2),
-        _rings((1, 2, 4), (1,)),
-        has_slow_rules=False,
-        by_pixel=("move", "trust", "farther", "down", "across", "nudge"),
-    ),
-    "quality": Architecture(
-        features.ALL_PLANES,
-        Layers((32, 48, 64), ("s", "sss", "sss"), ("ss", "ss")),
-        8,
-        (1, 2, 3),
-        _rings((1, 2, 3, 5), (1, 2, 4)),
-        has_slow_rules=True,
-        by_pixel=None,
-    ),
-}
 
 
 class Steering(NamedTuple):
@@ -122,13 +80,14 @@ class GatheringNet(nn.Module):
     centres: Tensor
     gains: Tensor
 
-    def __init__(self, architecture: Architecture, aperture_terms: int = 0) -> None:
-        """With no `aperture_terms`, it is told nothing of a mask."""
+    def __init__(self, architecture: Architecture) -> None:
         super().__init__()
-        self.architecture, self.aperture_terms = architecture, aperture_terms
-        width, planes = architecture.layers.widths[0], architecture.feature_planes
-        self.stem = Conv(planes, width, 2, 2, gain=1.3)
-        self.aperture_stem = Conv(4 * aperture_terms, width, gain=0.5) if aperture_terms else None
+        self.architecture = architecture
+        width, planes = architecture.layers.widths[0], architecture.planes
+        self.stem = Conv(len(planes), width, 2, 2, gain=1.3)
+        self.aperture_stem = (
+            _aperture_stem(architecture, width) if architecture.aperture_terms else None
+        )
         self.trunk = Trunk(architecture.layers)
         self._strengths = [f"strength {number}" for number in range(len(DIRECTIONS))]
         self._holds = [f"hold {number}" for number in range(len(architecture.smoothing_px) + 1)]
@@ -138,8 +97,6 @@ class GatheringNet(nn.Module):
             **dict.fromkeys(self._holds, 0.0),
         }
         self._of_pixels = list(architecture.by_pixel or biases)
-        if architecture.by_pixel and aperture_terms:  # to make up for the time that apertures take
-            self._of_pixels.remove("nudge")
         self._of_blocks = [name for name in biases if name not in self._of_pixels]
         self.head_names = self._of_pixels + self._of_blocks
         # The trunk works on 2 x 2 blocks, so a plane of pixels has four sets of weights.
@@ -148,8 +105,9 @@ class GatheringNet(nn.Module):
         self.head_bias = nn.Parameter(
             torch.tensor([biases[name] for name in self.head_names]) / _HEAD_GAIN
         )
-        for name, values in (("centres", features.CENTRES), ("gains", features.GAINS)):
-            self.register_buffer(name, torch.tensor(values[:planes]).view(-1, 1, 1), False)
+        scalings = torch.tensor([features.PLANES[name] for name in planes])
+        for name, values in zip(("centres", "gains"), scalings.T):
+            self.register_buffer(name, values.reshape(-1, 1, 1), False)
 
     def _trunk_output(self, planes: list[Tensor], apertures: Tensor | None) -> Tensor:
         if self.training:
@@ -157,7 +115,9 @@ class GatheringNet(nn.Module):
         else:  # the same, with the centring folded into the weights
             kernel = self.stem.kernel * self.gains
             bias = self.stem.bias - (kernel * self.centres).sum((1, 2, 3))
-            first, rest = slice(_QUICK_PLANES), slice(_QUICK_PLANES, None)
+            # In two halves, as ONNX Runtime is slow on 9 to 15 planes.
+            half = (len(planes) + 1) // 2
+            first, rest = slice(half), slice(half, None)
             x = functional.conv2d(torch.cat(planes[first], 1), kernel[:, first], bias, 2)
             x = x + functional.conv2d(torch.cat(planes[rest], 1), kernel[:, rest], None, 2)
         if self.aperture_stem is not None and apertures is not None:
@@ -205,7 +165,7 @@ class GatheringNet(nn.Module):
     ) -> Steering:
         if throughput is not None:
             amplitude = amplitude / functional.pixel_shuffle(throughput, 2)
-        view = features.look_at(depth_mm, amplitude, self.architecture.feature_planes)
+        view = features.look_at(depth_mm, amplitude, self.architecture.planes)
         head = self._head(view.planes, apertures, bfloat16)
         move, trust = head["move"], head["trust"]
         holds = [head[name] for name in self._holds]
@@ -277,3 +237,10 @@ class GatheringNet(nn.Module):
 
 def _laid_out(planes: Tensor) -> Tensor:
     return planes.contiguous(memory_format=torch.channels_last)
+
+
+def _aperture_stem(architecture: Architecture, outputs: int) -> nn.Module:
+    inputs, summaries = 4 * architecture.aperture_terms, architecture.aperture_summaries
+    if summaries is None:
+        return Conv(inputs, outputs, gain=0.5)
+    return nn.Sequential(Conv(inputs, summaries), Conv(summaries, outputs, gain=0.5))

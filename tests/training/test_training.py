@@ -109,7 +109,9 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
     images = [torch.from_numpy(image)[None, None] for image in (frame.depth_mm, frame.amplitude)]
     batch = Batch(*images, *[torch.ones(1)] * 3, TILES if trainer.mask else None)
     with torch.no_grad():
-        steering = trainer.net.steer(*images, *batch.mask_inputs(trainer.net.aperture_terms))
+        steering = trainer.net.steer(
+            *images, *batch.mask_inputs(trainer.net.architecture.aperture_terms)
+        )
     span, move_logit = steering.relative_span, steering.move_logit
     move_logit = move_logit.minimum(span - RELIEF_SHARE)
     sure_logit = SURE_TRUST_LOGIT + SURE_LOGITS_PER_SPAN * span
