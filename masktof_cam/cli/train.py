@@ -92,6 +92,11 @@ _POSITIVE = click.IntRange(min=1)
     type=click.Path(exists=True, dir_okay=False),
     help="Train the net of this checkpoint further, with its mask unless --mask names another.",
 )
+@click.option(
+    "--only-smoothing",
+    is_flag=True,
+    help="With --start-from, train only how strongly the net smooths, above all on steep slopes.",
+)
 @click.option("--resume", is_flag=True, help="Go on from NAME.checkpoint.pt.")
 @options.overwrite
 def command(
@@ -108,6 +113,11 @@ def command(
         raise UsageError("--learn-mask needs a start, such as --mask gaussian or --mask open.")
     if recipe.start_from and recipe.learn_mask:
         raise UsageError("--start-from keeps the mask as it is, so it cannot --learn-mask.")
+    is_ours = recipe.loss == "surface" and recipe.arch not in PAPER_NETS.values()
+    if recipe.only_smoothing and not (recipe.start_from and is_ours):
+        raise UsageError(
+            "--only-smoothing needs --start-from, and cannot go with the paper's nets or losses."
+        )
     if recipe.light_share and not recipe.learn_mask:
         raise UsageError("--light-share applies only with --learn-mask.")
     if recipe.arch == "paper-global" and recipe.batch < 2:

@@ -56,6 +56,11 @@ class Trainer:
         if start is not None and start.has_todays_net:
             start.load_into([self.net])
             self._first_progress = _GO_ON_FROM
+        elif start is not None and recipe.only_smoothing:
+            raise MaskTofError(
+                f"{start.path} is from an earlier release, so all of its net must train again. "
+                "Leave out --only-smoothing."
+            )
         elif start is not None:
             self._carry_over(start)
         # A mask that came with the checkpoint needs the scenes that a named one gets.
@@ -69,7 +74,7 @@ class Trainer:
             recipe.seed,
             [Path(path) for path in recipe.light_fields],
         )
-        self._optimisers = net_optimisers(self.net)
+        self._optimisers = net_optimisers(self.net, recipe.only_smoothing)
         self._mask_optimiser = (
             torch.optim.Adam(self._mask.parameters(), _MASK_LEARNING_RATE, betas=(0.9, 0.995))
             if self._mask is not None and recipe.learn_mask
@@ -115,15 +120,11 @@ class Trainer:
             if recipe.loss == "surface":
                 return regression_loss(refined_mm, truth)
             return self._paper_loss(refined_mm, batch)
-        inputs = (
-            batch.depth_mm,
-            batch.amplitude,
-            *batch.mask_inputs(net.architecture.aperture_terms),
-        )
-        steering = net.steer(*inputs, recipe.bfloat16)
+        of_mask, rings = batch.mask_inputs(net.architecture.aperture_terms), net.architecture.rings
+        steering = net.steer(batch.depth_mm, batch.amplitude, *of_mask, recipe.bfloat16)
         if recipe.loss == "surface":
-            return gathering_loss(steering, truth, net.architecture.rings, progress)
-        refined_mm, confidence_loss = one_depth(steering, truth, net.architecture.rings)
+            return gathering_loss(steering, truth, rings, progress, recipe.only_smoothing)
+        refined_mm, confidence_loss = one_depth(steering, truth, rings)
         return self._paper_loss(refined_mm, batch) + confidence_loss
 
     def _paper_loss(self, refined_mm: Tensor, batch: Batch) -> Tensor:

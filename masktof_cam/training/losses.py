@@ -18,6 +18,8 @@ from masktof_cam.training.net import Steering
 _CHOOSING_SHARE = 0.18
 _MOVE_COST = 0.3
 _SLOPE_WEIGHT = 0.15
+#: Added on steep slopes, if only the smoothing learns. In a full run, edges would pay for it.
+_STEEP_WEIGHT = 0.7
 _TRUST_WEIGHT = 0.3
 _COST_OF_A_HOLE = 1e3
 
@@ -100,6 +102,11 @@ def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
     return total / result_mm.numel()
 
 
+def _steepness(truth: Truth) -> Tensor:
+    """From 0 where a pixel's true depths span half of a limit, to 1 where they span a whole one."""
+    return (2 * (truth.ends_mm[3] - truth.ends_mm[0]) / truth.limit_mm - 1).clamp(0, 1)
+
+
 class _Lesson(NamedTuple):
     loss: Tensor  # for each chooser
     should_move: Tensor
@@ -140,7 +147,7 @@ def _finished(choosers: _Choosers, steering: Steering, moves: Tensor) -> Tensor:
 
 
 def gathering_loss(
-    steering: Steering, truth: Truth, rings: Sequence[Ring], progress: float
+    steering: Steering, truth: Truth, rings: Sequence[Ring], progress: float, only_smoothing: bool
 ) -> Tensor:
     smooth_miss, weights = truth.miss(steering.smooth_mm), truth.weights()
     choosers = _Choosers(steering, truth, smooth_miss, rings)
@@ -156,9 +163,10 @@ def gathering_loss(
         torch.where(wants_to == moves, choosers.own(result_miss), choosers.own(smooth_miss)),
         result_miss,
     )
+    slope_weights = weights * (_SLOPE_WEIGHT + only_smoothing * _STEEP_WEIGHT * _steepness(truth))
     return (
         ((choosing + result_cost) * weights).mean()
-        + _SLOPE_WEIGHT * _slope_loss(result_mm, weights, truth)
+        + _slope_loss(result_mm, slope_weights, truth)
         + _beliefs_loss(steering, smooth_miss, final_miss, truth)
     )
 

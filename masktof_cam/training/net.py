@@ -109,6 +109,16 @@ class GatheringNet(nn.Module):
         for name, values in zip(("centres", "gains"), scalings.T):
             self.register_buffer(name, values.reshape(-1, 1, 1), False)
 
+    def learn_only_smoothing(self) -> list[nn.Parameter]:
+        """Stops every gradient but those of the strengths and holds. Returns what still has one."""
+        learning = {*self._strengths, *self._holds}
+        rows = [name for name in self._of_pixels for _ in range(4)] + self._of_blocks
+        self.requires_grad_(False)
+        for values, names in ((self.head_weight, rows), (self.head_bias, self.head_names)):
+            learns = values.new_tensor([name in learning for name in names])
+            values.requires_grad_().register_hook(learns.view(-1, *[1] * (values.ndim - 1)).mul)
+        return [self.head_weight, self.head_bias]
+
     def _trunk_output(self, planes: list[Tensor], apertures: Tensor | None) -> Tensor:
         if self.training:
             x = self.stem(_laid_out((torch.cat(planes, 1) - self.centres) * self.gains))

@@ -5,18 +5,22 @@ from __future__ import annotations
 from typing import Any, Callable, Sequence
 
 import torch
-from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from masktof_cam.training.net import GatheringNet
 from masktof_cam.training.paper_net import PaperNet
 
-_LEARNING_RATE = 8e-3
+_LEARNING_RATE, _BETAS = 8e-3, (0.9, 0.99)
 _PAPER_LEARNING_RATE = 5e-4
 
 
-def net_optimisers(net: nn.Module) -> list[torch.optim.Optimizer]:
+def net_optimisers(
+    net: GatheringNet | PaperNet, only_smoothing: bool
+) -> list[torch.optim.Optimizer]:
     if isinstance(net, PaperNet):
         return [torch.optim.Adam(net.parameters(), _PAPER_LEARNING_RATE)]
+    if only_smoothing:  # with no weight decay, which would wear down the planes that are to stay
+        return [torch.optim.Adam(net.learn_only_smoothing(), _LEARNING_RATE, _BETAS)]
     matrices = [value for name, value in net.named_parameters() if name.endswith("matrix")]
     others = [value for name, value in net.named_parameters() if not name.endswith("matrix")]
     return [
@@ -27,7 +31,7 @@ def net_optimisers(net: nn.Module) -> list[torch.optim.Optimizer]:
             momentum=0.9,
             adjust_lr_fn="match_rms_adamw",
         ),
-        torch.optim.AdamW(others, _LEARNING_RATE, betas=(0.9, 0.99), weight_decay=0.02, fused=True),
+        torch.optim.AdamW(others, _LEARNING_RATE, _BETAS, weight_decay=0.02, fused=True),
     ]
 
 

@@ -33,6 +33,7 @@ class Recipe:
     bfloat16: bool = False
     start_from: str | None = None
     light_fields: tuple[str, ...] = ()
+    only_smoothing: bool = False
 
     @property
     def share_defocused(self) -> float:

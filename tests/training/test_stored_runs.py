@@ -69,6 +69,12 @@ def test_the_command_goes_on_to_a_model(version, run):
     assert load_model("n.onnx").info.mask.identity == load_model("m.onnx").info.mask.identity
 
 
+@versions
+def test_an_earlier_net_cannot_train_only_its_smoothing(version, run):
+    flags = "--arch", "fast", "--only-smoothing", "--start-from", stored(version)
+    assert "Leave out --only-smoothing" in run("train", *flags, "-o", "m.onnx", status=1)
+
+
 def test_a_checkpoint_that_does_not_fit_is_named(run):
     assert "made with --arch fast" in run(
         "train", "--start-from", stored(2), "-o", "m.onnx", status=1

@@ -78,6 +78,43 @@ def test_a_light_share_is_held_exactly():
         assert trainer.mask.cells.sum() == round(0.1 * 81 * 64)
 
 
+def test_only_the_smoothing_learns_if_asked(run):
+    short = "train", "--arch", "fast", "--steps", 2, "--scenes", 2
+    run(*short, "-o", "a.onnx")
+    further = *short, "--only-smoothing", "-o", "b.onnx"
+    assert "needs --start-from" in run(*further, status=2)
+    further += "--start-from", "a.checkpoint.pt"
+    assert "paper's nets or losses" in run(*further, "--loss", "l1", status=2)
+    run(*further)
+    frame = protocol.expose(scenes.disc_field((64, 64)), None)
+    images = [torch.from_numpy(image)[None, None] for image in (frame.depth_mm, frame.amplitude)]
+    before, after = (
+        Trainer(Recipe("fast", start_from=f"{name}.checkpoint.pt"), CPU).net.steer(
+            *images, None, None
+        )
+        for name in "ab"
+    )
+    assert not torch.equal(before.smooth_mm, after.smooth_mm)
+    for name in ("move_logit", "trust_logit", "confidence", "nudge_factor"):
+        assert torch.equal(getattr(before, name), getattr(after, name)), name
+    assert all(map(torch.equal, before.wishes, after.wishes))
+    assert "--only-smoothing" in load_model("b.onnx").info.made_by
+
+
+@pytest.mark.parametrize("rise_share, weighs_more", [(0.002, False), (0.015, True)])
+def test_for_the_smoothing_alone_noise_weighs_more_only_on_steep_slopes(rise_share, weighs_more):
+    torch.manual_seed(0)
+    true_mm = (2000 * (1 + rise_share) ** torch.arange(32.0)).expand(1, 1, 32, 32)
+    ends_mm = true_mm * (1 + rise_share / 4 * torch.tensor([-1, -1, 1, 1]).view(4, 1, 1))
+    noisy_mm = true_mm + 3 * torch.randn(true_mm.shape)
+    batch = Batch(noisy_mm, true_mm, ends_mm, true_mm * 0, torch.ones(1, 1, 1, 1), None)
+    whole, alone = (
+        Trainer(Recipe("fast", only_smoothing=only_smoothing), CPU).loss(batch, progress=1).item()
+        for only_smoothing in (False, True)
+    )
+    assert (alone > whole + 0.01) if weighs_more else (alone == whole)
+
+
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     recipe = Recipe("fast", "open", learn_mask=True, steps=20, batch=1, scenes=3)
     unbroken = Trainer(recipe, CPU)
