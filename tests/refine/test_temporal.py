@@ -9,7 +9,7 @@ from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.refine.temporal import TemporalFilter
 from masktof_cam.simulation import real_lens, solid_scenes
 from tests import scenes
-from tests.helpers import check_goal, clouds
+from tests.helpers import clouds
 
 STREAM = StreamInfo("test", 160, 120)
 
@@ -51,7 +51,7 @@ def test_a_still_scene_stops_flickering_and_loses_its_noise():
 @pytest.mark.parametrize(
     "motion", [{"pan_px": 0.5}, {"pan_px": 3}, {"ball_mm": 4}, {"ball_mm": 25}, {"recede_mm": 3}]
 )
-def test_motion_leaves_no_trail(request, motion):
+def test_motion_leaves_no_trail(motion):
     pairs = list(sequence(**motion))
     figures = []
     for temporal in (False, True):
@@ -64,8 +64,8 @@ def test_motion_leaves_no_trail(request, motion):
     wrong_ratio, mae_ratio, off_ratio = figures[1] / figures[0]
     assert wrong_ratio <= 1.02 and off_ratio <= 1.001
     # On the bin's steep walls, the true depth of a pixel lies between its four samples. Noise
-    # carries a point towards one of them, so taking the noise away raises the MAE.
-    check_goal(request, mae_ratio, 1.02, None if "pan_px" in motion else 1.035)
+    # carries a point towards one of them, so taking the noise away raises the MAE a little.
+    assert mae_ratio <= 1.02
 
 
 @pytest.mark.filterwarnings("error")
