@@ -47,7 +47,7 @@ REAL_LENS_LIMITS = {
     "open": (0.03, 0.18, 0.28, 0.185, 78),
     "open-fast": (0.045, 0.24, 0.34, 0.25, 72),
     "quality": (0.061, 0.275, 0.37, 0.4, 72),
-    "fast": (0.064, 0.36, 0.43, 0.70, 68),
+    "fast": (0.064, 0.36, 0.43, 0.60, 68),
 }
 #: The most for plane, normals, rim and both wild figures, and the least for the groove.
 SURFACE_LIMITS = {
@@ -148,6 +148,6 @@ def test_a_registered_mask_that_is_off_keeps_its_figures(ratios_at):
     assert np.less_equal(ratios_at("quality", by_hand), (0.055, 0.70, 0.97)).all()
 
 
-@pytest.mark.xfail(strict=True, reason="it costs 53 %: see the tolerances in calibration/README.md")
+@pytest.mark.xfail(strict=True, reason="it costs 45 %: see the tolerances in calibration/README.md")
 def test_a_registered_misalignment_costs_the_default_model_at_most_a_quarter(ratios_at):
     assert ratios_at("fast", SLIGHTLY_OFF)[0] <= 1.25 * ratios_at("fast", Pose())[0]

@@ -11,9 +11,14 @@ import pytest
 from masktof_cam import Frame, MaskTofError, MaskTofWarning, Refiner, StreamInfo
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
 from masktof_cam.fusion import arithmetic
+from masktof_cam.fusion.cpu import CpuProgram
+from masktof_cam.fusion.layout import Layout
+from masktof_cam.fusion.machine_code import host_targets
+from masktof_cam.fusion.nodes import Product
 from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine import compiled
+from masktof_cam.refine.mask_inputs import mask_input_channels
 from masktof_cam.refine.self_check import edges_frame
 
 SHAPE = 91, 107
@@ -40,6 +45,15 @@ def test_the_default_is_compiled_for_the_cpu(name):
     refiner = Refiner(stream_for(name), name)
     assert (refiner.provider, refiner.is_compiled) == ("cpu", True)
     assert_gives_onnx_runtimes_result(refiner, name)
+
+
+def test_compiled_fast_reads_few_planes_of_the_mask_and_has_one_stem():
+    model = load_model("fast")
+    graph = compiled.lowered(model.path.read_bytes(), mask_input_channels(model))
+    plan = CpuProgram(graph, Layout(640), host_targets()[0]).code.plan
+    assert [node.channels for node in plan.inputs if node.is_fixed] == [4, 4]
+    nodes = [node for stage in plan.stages for node in stage.computes]
+    assert (16, 9, 4) in [node.weights.shape for node in nodes if isinstance(node, Product)]
 
 
 @pytest.mark.parametrize("name", SHIPPED_MODELS)
