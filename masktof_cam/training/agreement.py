@@ -111,8 +111,10 @@ def on_the_closer_side(depth_mm: Tensor, donor_mm: Tensor, trusted_mm: Tensor) -
         is_sharp = (rise_mm < gap_mm * _SHARP_SHARE) & (far_mm < near_mm * _MOST_DEPTH_RATIO)
         off_mm = to_near_mm.minimum(to_far_mm)
         is_between = (off_mm > 0) & (off_mm < gap_mm * _CLEARLY_CLOSER_SHARE)
-        closer_mm = torch.where(to_near_mm < to_far_mm, near_mm, far_mm)
-        donor_mm = torch.where(is_sharp & is_between, closer_mm, donor_mm)
+        # Both tests are rarely true, as ONNX Runtime's Where is slow on one that noise decides.
+        is_mixed = is_sharp & is_between
+        donor_mm = torch.where(is_mixed, far_mm, donor_mm)
+        donor_mm = torch.where(is_mixed & (to_near_mm < to_far_mm), near_mm, donor_mm)
     return donor_mm
 
 
