@@ -107,6 +107,7 @@ _LOWERINGS: dict[str, Callable[[Operator], Tensor | Sequence[Tensor]]] = {
     "Clip": _clip,
     "Concat": _concat,
     "Conv": windows.convolve,
+    "ConvTranspose": windows.convolve_transposed,
     "DepthToSpace": _depth_to_space,
     "Identity": lambda operator: operator.tensor(0),
     "MaxPool": windows.pool_maxima,
@@ -117,7 +118,7 @@ _LOWERINGS: dict[str, Callable[[Operator], Tensor | Sequence[Tensor]]] = {
     "Slice": _slice,
     "Split": _split,
 }
-OPERATORS = frozenset({*_LOWERINGS, "ConvTranspose"})
+OPERATORS = frozenset(_LOWERINGS)
 
 
 def _check_operators(model: onnx.ModelProto) -> None:
@@ -149,25 +150,14 @@ def lower(
     Those named in `fixed` are the same in every frame, so a 1 x 1 convolution of one is done once.
     """
     _check_operators(model)
-    graph, tensors, protos = Graph(), _constants(model), list(model.graph.node)
+    graph, tensors = Graph(), _constants(model)
     for name, (channels, scale) in input_layouts.items():
         tensors[name] = graph.input(name, channels, scale, name in fixed)
-    for proto in protos:
-        if proto.op_type != "ConvTranspose":
-            made: Any = _LOWERINGS[proto.op_type](Operator(proto, tensors, graph))
-            results = made if isinstance(made, list) else [made]
-            require(len(results) == len(proto.output), f"a {proto.op_type} has other outputs")
-            tensors.update(zip(proto.output, results))
-        elif proto.output[0] not in tensors:
-            siblings = [
-                each
-                for each in protos
-                if (each.op_type, each.input[0]) == (proto.op_type, proto.input[0])
-            ]
-            planes = windows.convolve_transposed(
-                [Operator(each, tensors, graph) for each in siblings]
-            )
-            tensors.update(zip((each.output[0] for each in siblings), planes))
+    for proto in model.graph.node:
+        made: Any = _LOWERINGS[proto.op_type](Operator(proto, tensors, graph))
+        results = made if isinstance(made, list) else [made]
+        require(len(results) == len(proto.output), f"a {proto.op_type} has other outputs")
+        tensors.update(zip(proto.output, results))
     for output in model.graph.output:
         plane = tensors.get(output.name)
         if not isinstance(plane, Node) or (plane.channels, plane.scale) != (1, 1):

@@ -87,20 +87,16 @@ def rejoined(graph: Graph, total: Node) -> Node:
     )
 
 
-def convolve_transposed(siblings: Sequence[Operator]) -> list[Node]:
-    """Those that take one image become one product, whose channels are unpacked to 2 x 2 blocks."""
-    graph, image, matrices, biases = siblings[0].graph, siblings[0].image(0), [], []
-    for operator in siblings:
-        kernel, bias = _kernel_and_bias(operator, 1)
-        operator.require(kernel.shape == (image.channels, len(bias), 2, 2), "weights")
-        operator.require(_offsets(operator, (2, 2)) == ([range(2)] * 2, 2), "strides")
-        for name, default in (("group", 1), ("output_padding", [0, 0]), ("output_shape", [])):
-            operator.expect(name, default)
-        matrices.append(kernel.reshape(image.channels, -1).T)
-        biases.append(bias.repeat(4))
-    blocks = graph.product([image], np.concatenate(matrices)[..., None], np.concatenate(biases))
-    planes, counts = graph.enlarge(blocks, is_unpacking=True), [len(bias) // 4 for bias in biases]
-    return [graph.pick(planes, sum(counts[:n]), count) for n, count in enumerate(counts)]
+def convolve_transposed(operator: Operator) -> Node:
+    """A product whose channels are unpacked to 2 x 2 blocks."""
+    graph, image = operator.graph, operator.image(0)
+    kernel, bias = _kernel_and_bias(operator, 1)
+    operator.require(kernel.shape == (image.channels, len(bias), 2, 2), "weights")
+    operator.require(_offsets(operator, (2, 2)) == ([range(2)] * 2, 2), "strides")
+    for name, default in (("group", 1), ("output_padding", [0, 0]), ("output_shape", [])):
+        operator.expect(name, default)
+    blocks = graph.product([image], kernel.reshape(image.channels, -1).T[..., None], bias.repeat(4))
+    return graph.enlarge(blocks, is_unpacking=True)
 
 
 def pool_maxima(operator: Operator) -> Node:
