@@ -80,6 +80,8 @@ class Session:
     ) -> None:
         """`graph` is run in place of the file's own, and `model` then only names it in errors."""
         onnxruntime, options = import_onnxruntime(), _session_options(threads)
+        if provider == "cpu":  # the graph's own order finds more of each input still in the cache
+            options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
         for axis, size in sizes.items():
             options.add_free_dimension_override_by_name(axis, size)
         chain: list[Any] = list(PROVIDERS.values())[list(PROVIDERS).index(provider) :]
