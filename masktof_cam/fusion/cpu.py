@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from masktof_cam.fusion.bands import KEPT_PLANS, Band, Parcel
+from masktof_cam.fusion.bands import KEPT_PLANS, Band, FrameImages, Parcel
 from masktof_cam.fusion.cpu_code import ENTRY, cpu_code
 from masktof_cam.fusion.hand_overs import plan_hand_over
 from masktof_cam.fusion.images import Images, Result, cpu_input_values
@@ -31,10 +31,7 @@ class CpuProgram:
         self.code = cpu_code(make_plan(graph, target.most_fused_channels), layout, target)
         self._loaded = LoadedCode(self.code.text, target)
         # ctypes lets go of the GIL for the length of the call.
-        self._entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self._loaded.address_of(ENTRY))
-
-    def run_band(self, band: Band) -> None:
-        self._entry(band.memory.ctypes.data, self.code.weights.ctypes.data, band.job.ctypes.data)
+        self.entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self._loaded.address_of(ENTRY))
 
     def runner(self, shape: tuple[int, int], constants: Images, threads: int = 1) -> CpuRunner:
         return CpuRunner(self, shape, constants, threads)
@@ -74,6 +71,7 @@ class CpuRunner:
             for node in plan.inputs
         ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)
+        frame = FrameImages(inputs, outputs)
         started_s, rows = time.perf_counter(), self._seams.bands
         parcels = [self._parcel_for(upper) for upper in rows[:-1]]
 
@@ -83,12 +81,12 @@ class CpuRunner:
             # This holds the images, so they outlive the code even if the caller is interrupted.
             try:
                 with band.lock:
-                    band.aim_at(inputs, outputs, rows)
-                    is_finite = band.run(self._program.run_band, above, below)
+                    band.aim_at(frame, rows)
+                    is_finite = band.run(self._program.entry, above, below)
                 return is_finite, time.perf_counter() - started_s
             finally:
                 if above:  # even after an error, or the band above would wait for ever
-                    above.is_filled.set()
+                    above.mark_filled()
 
         own, *shared = zip(self._bands, rows, [None, *parcels], [*parcels, None])
         # From the bottom up, so that no band waits for one that is queued behind it.

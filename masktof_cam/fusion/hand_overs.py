@@ -27,7 +27,7 @@ class Copy(enum.IntEnum):
 
 class HandOver(NamedTuple):
     times: range  # the lower band's first, and the upper band's last
-    stop_rows: np.ndarray  # past which the upper band's stages make no rows
+    stop_rows: list[int]  # past which the upper band's stages make no rows
     copies: np.ndarray
     parcel_floats: int
 
@@ -71,4 +71,4 @@ def plan_hand_over(
     if not copies:
         return None
     times = range(schedule.first_time(below), seam)
-    return HandOver(times, np.array([rows.stop for rows in made]), np.array(copies, np.int64), size)
+    return HandOver(times, [rows.stop for rows in made], np.array(copies, np.int64), size)

@@ -11,6 +11,7 @@ from masktof_cam.fusion.nodes import Input
 
 #: By their inputs' names: H x W, or channels x H x W. None is all zeros.
 Images = Mapping[str, Optional[np.ndarray]]
+_READ_AS_THEY_ARE = np.dtype(np.float32), np.dtype(np.uint16)
 
 
 class Result(NamedTuple):
@@ -19,9 +20,10 @@ class Result(NamedTuple):
 
 
 def _checked(node: Input, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        image = np.ascontiguousarray(image, np.uint16 if image.dtype == np.uint16 else np.float32)
-    image = image.reshape(-1, *image.shape[-2:])
+    if image.dtype not in _READ_AS_THEY_ARE:
+        with np.errstate(over="ignore"):
+            image = image.astype(np.float32)
+    image = np.ascontiguousarray(image).reshape(-1, *image.shape[-2:])
     channels = node.channels if node.matrix is None else node.matrix.shape[1]
     most = tuple(side // node.scale for side in padded_shape(shape))
     if len(image) != channels or image.shape[1] > most[0] or image.shape[2] > most[1]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from masktof_cam.fusion import machine_code, targets
-from masktof_cam.fusion.bands import Band
+from masktof_cam.fusion.bands import Band, FrameImages
 from masktof_cam.fusion.cpu_code import Step, cpu_code
 from masktof_cam.fusion.images import cpu_input_values
 from masktof_cam.fusion.layout import Layout
@@ -50,7 +50,7 @@ def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
         Band(code, shape),
         np.zeros((len(graph.outputs), *shape), np.float32),
     )
-    band.aim_at(inputs, outputs, range(shape[0]))
+    band.aim_at(FrameImages(inputs, outputs), range(shape[0]))
     arrays = [band.memory, code.weights, band.job, *inputs, outputs]
     sizes = [array.nbytes + -array.nbytes % 64 for array in arrays]
     starts = np.cumsum([64, *sizes])

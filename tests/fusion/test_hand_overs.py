@@ -41,7 +41,7 @@ def test_no_row_of_a_shipped_model_is_made_twice(name):
     for seam in range(200, 216):
         plan = plan_hand_over(schedule, LAYOUT, (480, 640), seam)
         lower = schedule.rows_for(range(seam, 480), 480)
-        assert plan.stop_rows.tolist() == [rows.start for rows in lower]
+        assert plan.stop_rows == [rows.start for rows in lower]
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -72,12 +72,12 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
 
     def init(parcel, plan):
         real_init(parcel, plan)
-        parcel.rows[:], real_wait = np.nan, parcel.is_filled.wait
-        parcel.is_filled.wait = lambda: (upper_waits.set(), real_wait())
+        parcel.rows[:], real_wait = np.nan, parcel.wait_until_filled
+        parcel.wait_until_filled = lambda: (upper_waits.set(), real_wait())
 
-    def aim_at(band, inputs, outputs, rows):
+    def aim_at(band, images, rows):
         assert rows.start == 0 or upper_waits.wait(30)
-        real_aim(band, inputs, outputs, rows)
+        real_aim(band, images, rows)
 
     monkeypatch.setattr(bands.Parcel, "__init__", init)
     monkeypatch.setattr(bands.Band, "aim_at", aim_at)
@@ -87,10 +87,10 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
 def test_an_error_in_a_lower_band_is_raised_and_the_next_frame_is_right(program, monkeypatch):
     runner, real_aim = program.runner(SHAPE, {}, threads=3), bands.Band.aim_at
 
-    def aim_at(band, inputs, outputs, rows):
+    def aim_at(band, images, rows):
         if rows.stop == SHAPE[0]:
             raise MemoryError
-        real_aim(band, inputs, outputs, rows)
+        real_aim(band, images, rows)
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(bands.Band, "aim_at", aim_at)

@@ -9,7 +9,7 @@ import pytest
 from onnx import helper, numpy_helper
 
 from masktof_cam.fusion import limits
-from masktof_cam.fusion.bands import Band
+from masktof_cam.fusion.bands import Band, FrameImages
 from masktof_cam.fusion.cpu import CpuProgram
 from masktof_cam.fusion.images import cpu_input_values
 from masktof_cam.fusion.layout import Layout
@@ -39,20 +39,19 @@ def run_fenced(model, shape, fixed):
     program = CpuProgram(graphs.lowered(model, fixed), Layout(640), host_targets()[0])
     code, inputs = program.code, graphs.inputs_for(shape)
     for at_end in (False, True):
-        program.code = code._replace(weights=fenced(code.weights, at_end))
         band, outputs = (
             Band(code, shape),
             np.zeros((len(code.plan.outputs), *shape), np.float32),
         )
-        band.memory, band.job, outputs = (
-            fenced(each, at_end) for each in (band.memory, band.job, outputs)
+        band.memory, band.weights, band.job, outputs = (
+            fenced(each, at_end) for each in (band.memory, band.weights, band.job, outputs)
         )
         images = [
             fenced(cpu_input_values(node, inputs[node.name], shape, code.layout), at_end)
             for node in code.plan.inputs
         ]
-        band.aim_at(images, outputs, range(shape[0]))
-        program.run_band(band)
+        band.aim_at(FrameImages(images, outputs), range(shape[0]))
+        band.run(program.entry)
     return outputs, inputs
 
 
