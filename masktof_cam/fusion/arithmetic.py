@@ -8,6 +8,7 @@ import numpy as np
 
 from masktof_cam.fusion.ir import FLOAT, TRUTH, Function, Value, constant
 from masktof_cam.fusion.nodes import FENCE
+from masktof_cam.fusion.targets import Target
 
 _SUMS = {"Add": "fadd", "Sub": "fsub", "Mul": "fmul", "Div": "fdiv"}
 _TESTS = {"Greater": "ogt", "GreaterOrEqual": "oge", "Less": "olt", "LessOrEqual": "ole"}
@@ -30,9 +31,8 @@ _MAX_EXPONENT = 60.0
 
 
 class Arithmetic:
-    def __init__(self, function: Function, has_max_instruction: bool) -> None:
-        """x86 has no IEEE maximum, but turns a comparison and a choice into one instruction."""
-        self._function, self._has_max_instruction = function, has_max_instruction
+    def __init__(self, function: Function, target: Target) -> None:
+        self._function, self._target = function, target
 
     def number(self, value: Value) -> Value:
         if value.element == FLOAT:
@@ -83,10 +83,19 @@ class Arithmetic:
     def _extreme(self, operator: str, left: Value, right: Value | float) -> Value:
         if not isinstance(right, Value):
             right = constant(right, FLOAT, left.lanes)
-        if self._has_max_instruction:
-            return self._function.math(operator.lower() + "num", left, right)
-        is_left = self._function.compare("ogt" if operator == "Max" else "olt", left, right)
-        return self._function.select(is_left, left, right)
+        function, lanes = self._function, left.lanes
+        if self._target.has_max_instruction:
+            return function.math(operator.lower() + "num", left, right)
+        # x86 has no IEEE maximum. A comparison and a choice become one instruction, but only if
+        # they fit a register.
+        if lanes > self._target.lanes:
+            low, high = (
+                self._extreme(operator, *(function.shuffle(x, x, half) for x in (left, right)))
+                for half in (range(lanes // 2), range(lanes // 2, lanes))
+            )
+            return function.shuffle(low, high, range(lanes))
+        is_left = function.compare("ogt" if operator == "Max" else "olt", left, right)
+        return function.select(is_left, left, right)
 
     def _logistic(self, x: Value, height: float, steepness: float) -> Value:
         function = self._function

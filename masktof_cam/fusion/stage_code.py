@@ -56,7 +56,7 @@ class StageCode:
     ) -> None:
         self._function, self._stage, self._place = function, stage, place
         self._layout, self._weights, self._target = layout, weights, target
-        self._arithmetic = Arithmetic(function, target.has_max_instruction)
+        self._arithmetic = Arithmetic(function, target)
         self._lanes = lanes_of(stage, target)
         #: The channels of the loop that is being written. Its step is computed together.
         self._run = range(1)
