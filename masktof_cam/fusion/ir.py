@@ -197,6 +197,9 @@ class Function:
         self, start: Value | int, stop: Value | int, step: int = 1, carried: Sequence[Value] = ()
     ) -> Iterator[Loop]:
         """It runs at least once."""
+        if isinstance(start, int) and isinstance(stop, int) and start + step >= stop:
+            yield Loop(constant(start), list(carried))  # LLVM takes long over each real loop
+            return
         name, before, known = self._name(), self._block, dict(self._known)
         firsts = [start if isinstance(start, Value) else constant(start), *carried]
         index, *values = phis = [
