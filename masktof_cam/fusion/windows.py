@@ -104,7 +104,8 @@ def pool_maxima(operator: Operator) -> Node:
     operator.expect("ceil_mode", 0)
     (rows, columns), stride = _offsets(operator, operator.attribute("kernel_shape", [0, 0]))
     operator.require(stride == 1 and 0 in rows and 0 in columns, "a window")
-    for steps in ([(down, 0) for down in rows], [(0, across) for across in columns]):
+    # Rows last: they come from the outer cache, and a later stage has work to do meanwhile.
+    for steps in ([(0, across) for across in columns], [(down, 0) for down in rows]):
         fenced = graph.map(FENCE, image)
         image = graph.fold("Max", [graph.shift(fenced, *step) for step in steps])
     return image
