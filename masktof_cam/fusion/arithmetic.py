@@ -116,6 +116,5 @@ class Arithmetic:
 
     def _over_one_plus(self, numerator: Value, positive: Value) -> Value:
         """The divisor is never 0, so a refined estimate may serve, and leave the divider free."""
-        return self._function.binary(
-            "fdiv contract arcp ninf", numerator, self._sum("Add", positive, 1)
-        )
+        flags = "contract" if self._target.divides_quickly else "contract arcp ninf"
+        return self._function.binary(f"fdiv {flags}", numerator, self._sum("Add", positive, 1))

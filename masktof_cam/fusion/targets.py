@@ -19,11 +19,15 @@ class Target:
     has_max_instruction: bool
     #: Where it is slow to pick every other pixel, a strided product takes two taps in one vector.
     pairs_taps: bool = False
+    #: Where a division is as quick as refining an estimate of it.
+    divides_quickly: bool = False
 
 
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
 AVX512 = Target("AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 16, 24, 0, 1, False)
-AVX2 = Target("AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, pairs_taps=True)
+AVX2 = Target(
+    "AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, pairs_taps=True, divides_quickly=True
+)
 NEON = Target("NEON", _ARM, "cortex-a57", "", 4, 8, 12, 0, 4, True)
 #: PTX 6.0 is old enough for the CUDA 10.2 of a TX2. Later drivers translate it for later GPUs.
 CUDA = Target("CUDA", "nvptx64-nvidia-cuda", "sm_62", "+ptx60", 1, 1, 72, 72, 4, True)
