@@ -111,7 +111,7 @@ def on_the_closer_side(depth_mm: Tensor, donor_mm: Tensor, trusted_mm: Tensor) -
         is_sharp = (rise_mm < gap_mm * _SHARP_SHARE) & (far_mm < near_mm * _MOST_DEPTH_RATIO)
         off_mm = to_near_mm.minimum(to_far_mm)
         is_between = (off_mm > 0) & (off_mm < gap_mm * _CLEARLY_CLOSER_SHARE)
-        # Both tests are rarely true, as ONNX Runtime's Where is slow on one that noise decides.
+        # In two steps that are rarely taken, as ONNX Runtime is slow where noise decides a choice.
         is_mixed = is_sharp & is_between
         donor_mm = torch.where(is_mixed, far_mm, donor_mm)
         donor_mm = torch.where(is_mixed & (to_near_mm < to_far_mm), near_mm, donor_mm)

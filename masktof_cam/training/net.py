@@ -146,7 +146,7 @@ class GatheringNet(nn.Module):
         if self.training:
             blocks = functional.conv2d(x, weight[: 4 * count]).contiguous()
             head = [*(functional.pixel_shuffle(blocks, 2) + bias[:count, None, None]).split(1, 1)]
-        else:  # the same, as ONNX Runtime runs it in a third of the time
+        else:  # the same, as ONNX Runtime runs it in about half of the time
             kernels = weight[: 4 * count].view(count, 2, 2, -1).permute(3, 0, 1, 2)
             head = [*functional.conv_transpose2d(x, kernels, bias[:count], 2).split(1, 1)]
         if self._of_blocks:
