@@ -25,6 +25,9 @@ _WRITE_QUEUE = 4
 #: Short keeps a view fresh; long rides out a hiccup when the frames go to files.
 _REFINE_QUEUE_FRESH, _REFINE_QUEUE_PATIENT = 2, 24
 _TICK_S = 0.1
+#: A recorder that has caught up waits this long at most for a frame to be refined. On few cores,
+#: compressing at the same time would delay the frame by a third.
+_HEAD_START_S = 0.025
 
 
 class _Item(NamedTuple):
@@ -103,7 +106,7 @@ class Pipeline:
         self._to_record = _Queue(_WRITE_QUEUE if self._waits else _RECORD_QUEUE)
         self._to_refine = _Queue(_REFINE_QUEUE_PATIENT if is_patient else _REFINE_QUEUE_FRESH)
         self._to_write = _Queue(_WRITE_QUEUE)
-        self._ending = threading.Event()
+        self._ending, self._is_refined = threading.Event(), threading.Event()
         self._failures: list[BaseException] = []
         self._to_publish = _Queue(_REFINE_QUEUE_FRESH)
         self.counters = counters or Counters()
@@ -175,6 +178,7 @@ class Pipeline:
             counters.note_received(frame)
             if stages.watch is not None:
                 stages.watch(frame)
+            self._is_refined.clear()
             backlog = 0 if self._waits else len(self._to_record)
             if backlog >= self._to_record.capacity:
                 counters.dropped["record"] += 1
@@ -194,6 +198,8 @@ class Pipeline:
     def _record(self) -> None:
         for item in self._to_record:
             assert self._stages.record is not None
+            if self._stages.refine and not (self._waits or self._to_record):
+                self._is_refined.wait(_HEAD_START_S)
             self._stages.record(item.frame)
             self.counters.recorded += 1
             self.counters.points_recorded += int(np.count_nonzero(item.frame.valid))
@@ -202,6 +208,7 @@ class Pipeline:
         stages = self._stages
         for raw, arrived_s in self._to_refine:
             refined = raw if stages.refine is None else stages.refine(raw)
+            self._is_refined.set()
             if stages.show is not None:
                 stages.show(raw, refined)
             if stages.publish is not None:

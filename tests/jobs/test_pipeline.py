@@ -95,3 +95,24 @@ def test_an_output_does_not_wait_for_the_statistics(output):
     pipeline = Pipeline(Burst(1), Stages(**{output: lambda frame: has_frame.set()}))
     pipeline.counters.note_refined = stuck_until(has_frame, counted)
     assert pipeline.run().finished == len(counted) == 1
+
+
+def test_a_recorder_that_has_caught_up_lets_the_frame_be_refined_first(monkeypatch):
+    monkeypatch.setattr("masktof_cam.jobs.pipeline._HEAD_START_S", 60)
+    steps, has_recorded = [], threading.Event()
+
+    def refine(frame):
+        has_recorded.wait(0.1)  # which a recorder that did not wait would cut short
+        steps.append(("refined", frame.index))
+        return frame
+
+    def record(frame):
+        steps.append(("recorded", frame.index))
+        has_recorded.set()
+
+    def keep_pace(index):
+        wait_until(lambda: len(steps) == 2 * (index + 1))
+        has_recorded.clear()
+
+    Pipeline(Burst(3, after_each=keep_pace), Stages(record, refine)).run()
+    assert steps == [(step, index) for index in range(3) for step in ("refined", "recorded")]
