@@ -20,7 +20,7 @@ from masktof_cam.optics.views import VIEWS_PER_SIDE
 _MAX_WINDOW_PX = 16
 _MIN_SIDE_PX = 48
 _MAX_SATURATED_SHARE = 0.01
-_DARK_SHARE = 0.04
+_DARK_SHARE, _TYPICAL_QUANTILE = 0.04, 0.6
 
 
 class RegistrationError(MaskTofError):
@@ -89,7 +89,9 @@ class FlatField:
         brightest = 1.5 * float(throughput.max() / throughput.mean())
         image = np.minimum(image, brightest * _local_mean(image, side))  # hot pixels
         mean = _local_mean(image, side)
-        is_lit = mean > _DARK_SHARE * np.percentile(mean[::4, ::4], 60)
+        # `np.percentile` would import more of NumPy, which holds up a stream's first frame.
+        samples = np.sort(mean[::4, ::4], axis=None)
+        is_lit = mean > _DARK_SHARE * samples[int(_TYPICAL_QUANTILE * len(samples))]
         contrast = np.where(is_lit, image / np.maximum(mean, 1e-30) - 1, 0)
         return cls(np.minimum(contrast, brightest).astype(np.float32), is_lit)
 
