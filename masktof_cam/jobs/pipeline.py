@@ -24,6 +24,8 @@ _RECORD_QUEUE = 32
 _WRITE_QUEUE = 4
 #: Short keeps a view fresh; long rides out a hiccup when the frames go to files.
 _REFINE_QUEUE_FRESH, _REFINE_QUEUE_PATIENT = 2, 24
+#: So many of a live run's first frames may queue, as the very first sets up what the rest reuse.
+_STARTING_FRAMES = 12
 _TICK_S = 0.1
 #: A recorder that has caught up waits this long at most for a frame to be refined. On few cores,
 #: compressing at the same time would delay the frame by a third.
@@ -45,17 +47,17 @@ class _Queue:
     def __len__(self) -> int:
         return len(self._items)
 
-    def put(self, item: _Item, wait: bool) -> int:
-        """Returns how many older items made way for it: 0 or 1."""
+    def put(self, item: _Item, wait: bool, may_grow: bool = False) -> int:
+        """Returns how many older items made way for it."""
         with self._changed:
             while wait and len(self) >= self.capacity and not self._is_closed:
                 self._changed.wait()
-            is_full = len(self) >= self.capacity
-            if is_full:
-                self._items.popleft()
             self._items.append(item)
+            excess = 0 if may_grow else max(0, len(self) - self.capacity)
+            for _ in range(excess):
+                self._items.popleft()
             self._changed.notify_all()
-            return int(is_full)
+            return excess
 
     def close(self) -> None:
         with self._changed:
@@ -167,7 +169,7 @@ class Pipeline:
 
     def _acquire(self) -> None:
         stages, counters, unrecorded = self._stages, self.counters, 0
-        for frame in self._frames:
+        for number, frame in enumerate(self._frames):
             if self._ending.is_set():
                 return
             # A live frame is stamped on arrival, so time spent waiting in the source counts too.
@@ -191,8 +193,9 @@ class Pipeline:
                 unrecorded = 0
             if stages.refine or stages.write or stages.show or stages.publish:
                 leave_room = backlog > self._to_record.capacity // 2
+                is_starting = number < _STARTING_FRAMES
                 counters.dropped["refine"] += (
-                    1 if leave_room else self._to_refine.put(item, self._waits)
+                    1 if leave_room else self._to_refine.put(item, self._waits, is_starting)
                 )
 
     def _record(self) -> None:

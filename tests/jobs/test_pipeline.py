@@ -116,3 +116,9 @@ def test_a_recorder_that_has_caught_up_lets_the_frame_be_refined_first(monkeypat
 
     Pipeline(Burst(3, after_each=keep_pace), Stages(record, refine)).run()
     assert steps == [(step, index) for index in range(3) for step in ("refined", "recorded")]
+
+
+def test_a_slow_first_frame_costs_no_other():
+    source, seen = Burst(12), []
+    counters = Pipeline(source, Stages(refine=stuck_until(source.is_done, seen))).run()
+    assert [frame.index for frame in seen] == list(range(12)) and not counters.dropped["refine"]
