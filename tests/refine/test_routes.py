@@ -11,10 +11,9 @@ import pytest
 from masktof_cam import Frame, MaskTofError, MaskTofWarning, Refiner, StreamInfo
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
 from masktof_cam.fusion import arithmetic
-from masktof_cam.fusion.cpu import CpuProgram
-from masktof_cam.fusion.layout import Layout
 from masktof_cam.fusion.machine_code import host_targets
 from masktof_cam.fusion.nodes import Product
+from masktof_cam.fusion.planning import make_plan
 from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine import compiled
@@ -50,7 +49,7 @@ def test_the_default_is_compiled_for_the_cpu(name):
 def test_compiled_fast_reads_few_planes_of_the_mask_and_has_one_stem():
     model = load_model("fast")
     graph = compiled.lowered(model.path.read_bytes(), mask_input_channels(model))
-    plan = CpuProgram(graph, Layout(640), host_targets()[0]).code.plan
+    plan = make_plan(graph, host_targets()[0].most_fused_channels)
     assert [node.channels for node in plan.inputs if node.is_fixed] == [4, 4]
     nodes = [node for stage in plan.stages for node in stage.computes]
     assert (16, 9, 4) in [node.weights.shape for node in nodes if isinstance(node, Product)]
