@@ -144,7 +144,7 @@ def command(
 def _untrained_paper_net(folder: Path) -> Path:
     """Untrained weights take as long as trained ones."""
     import_extra("torch", "train")
-    from masktof_cam.training.export import export_onnx
+    from masktof_cam.model.export import export_onnx
     from masktof_cam.training.paper_net import PaperNet
 
     path = folder / "paper.onnx"

@@ -127,7 +127,7 @@ def command(
     torch = import_extra("torch", "train")
     from masktof_cam.formats.claims import check_replaceable
     from masktof_cam.formats.mask_files import write_mask_npy
-    from masktof_cam.training.export import export_onnx
+    from masktof_cam.model.export import export_onnx
     from masktof_cam.training.loop import Trainer
 
     checkpoint, mask_path = output.with_suffix(".checkpoint.pt"), output.with_suffix(".mask.npy")

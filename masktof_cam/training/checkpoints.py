@@ -12,8 +12,8 @@ import torch
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.formats.mask_files import write_mask_npy
 from masktof_cam.formats.text import read_json
+from masktof_cam.model.export import export_onnx
 from masktof_cam.optics.mask import MAX_TILE_PX, Mask
-from masktof_cam.training.export import export_onnx
 from masktof_cam.training.paper_net import PaperNet
 from masktof_cam.training.recipe import PAPER_NETS
 

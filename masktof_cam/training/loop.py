@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.output import atomic_file
+from masktof_cam.model.architectures import ARCHITECTURES, MASKED_ARCHITECTURES
+from masktof_cam.model.net import GatheringNet
 from masktof_cam.optics.mask import Mask
 from masktof_cam.refine.allocator import reuse_freed_memory
-from masktof_cam.training.architectures import ARCHITECTURES, MASKED_ARCHITECTURES
 from masktof_cam.training.batches import Batch, make_batch
 from masktof_cam.training.costs import Truth
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.losses import gathering_loss, one_depth, regression_loss
-from masktof_cam.training.net import GatheringNet
 from masktof_cam.training.optimisers import WithoutBfloat16, net_optimisers
 from masktof_cam.training.paper_losses import paper_loss
 from masktof_cam.training.paper_net import PaperNet

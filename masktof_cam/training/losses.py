@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from masktof_cam.model.gathering import Ring, Wishes, donor_scores, donor_steps
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours
+from masktof_cam.model.net import Steering
 from masktof_cam.training.costs import Truth, cost
-from masktof_cam.training.gathering import Ring, Wishes, donor_scores, donor_steps
-from masktof_cam.training.neighbours import DIRECTIONS, Neighbours
-from masktof_cam.training.net import Steering
 
 #: Only this share of the pixels is taught to choose a donor: the wrong ones, those that want to
 #: move, and some at random.

@@ -7,7 +7,7 @@ from typing import Any, Callable, Sequence
 import torch
 from torch.overrides import TorchFunctionMode
 
-from masktof_cam.training.net import GatheringNet
+from masktof_cam.model.net import GatheringNet
 from masktof_cam.training.paper_net import PaperNet
 
 _LEARNING_RATE, _BETAS = 8e-3, (0.9, 0.99)

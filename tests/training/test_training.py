@@ -7,15 +7,15 @@ from masktof_cam import Frame
 from masktof_cam.evaluation import protocol
 from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.model_files import load_model
+from masktof_cam.model import guards
+from masktof_cam.model.export import export_onnx
+from masktof_cam.model.gathering import Wishes, donor_scores, donor_steps
+from masktof_cam.model.neighbours import Neighbours
+from masktof_cam.model.net import RELIEF_SHARE, SURE_LOGITS_PER_SPAN, SURE_TRUST_LOGIT
 from masktof_cam.simulation import defects, layers, tof
-from masktof_cam.training import agreement
 from masktof_cam.training.batches import Batch, make_batch
-from masktof_cam.training.export import export_onnx
-from masktof_cam.training.gathering import Wishes, donor_scores, donor_steps
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.loop import Trainer
-from masktof_cam.training.neighbours import Neighbours
-from masktof_cam.training.net import RELIEF_SHARE, SURE_LOGITS_PER_SPAN, SURE_TRUST_LOGIT
 from masktof_cam.training.recipe import Recipe
 from masktof_cam.training.scene_pool import ScenePool
 from masktof_cam.training.simulator import render
@@ -156,21 +156,21 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
     moves, steps = move_logit * steering.valid > 0, donor_steps(trainer.net.architecture.rings)
     donors_mm, trusts = (
         torch.stack([Neighbours(image, 5).at(step) for step in steps.tolist()], -1)
-        for image in (steering.smooth_mm, steering.trust - agreement.distrust(span, moves))
+        for image in (steering.smooth_mm, steering.trust - guards.distrust(span, moves))
     )
     wishes = Wishes(*(wish[..., None] for wish in steering.wishes))
     best = donor_scores(images[0][..., None], wishes, donors_mm, trusts, steps).argmax(-1, True)
     donor_mm = donors_mm.gather(-1, best)[..., 0]
     if trainer.net.architecture.has_slow_rules:
-        donor_mm = agreement.on_the_closer_side(
+        donor_mm = guards.on_the_closer_side(
             images[0], donor_mm, steering.smooth_mm * (steering.trust_logit > 0)
         )
-    shifts = agreement.may_move(move_logit, span) & agreement.is_harmless(images[0], donor_mm)
-    takes_donor = (moves | shifts) & ~agreement.is_barred(images[0], donor_mm, span)
+    shifts = guards.may_move(move_logit, span) & guards.is_harmless(images[0], donor_mm)
+    takes_donor = (moves | shifts) & ~guards.is_barred(images[0], donor_mm, span)
     chosen_mm = torch.where(takes_donor, donor_mm, steering.smooth_mm)
     factor = torch.where(moves, steering.nudge_factor, 1)
     expected_mm = steering.finished(chosen_mm, factor)[0, 0].numpy()
-    most = agreement.most_confidence(chosen_mm * factor).maximum(span <= RELIEF_SHARE)
+    most = guards.most_confidence(chosen_mm * factor).maximum(span <= RELIEF_SHARE)
     confidence = steering.right_logit.sigmoid().minimum(most)[0, 0].numpy()
     path = tmp_path / "m.onnx"
     export_onnx(

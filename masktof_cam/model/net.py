@@ -13,12 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from masktof_cam.training import agreement, features
-from masktof_cam.training.architectures import Architecture
-from masktof_cam.training.gathering import TRUST_OF_A_POINT, Wishes, gathered
-from masktof_cam.training.neighbours import DIRECTIONS
-from masktof_cam.training.smoothing import Stiffness, smoothed
-from masktof_cam.training.trunk import Conv, Trunk
+from masktof_cam.model import features, guards
+from masktof_cam.model.architectures import Architecture
+from masktof_cam.model.gathering import TRUST_OF_A_POINT, Wishes, gathered
+from masktof_cam.model.neighbours import DIRECTIONS
+from masktof_cam.model.smoothing import Stiffness, smoothed
+from masktof_cam.model.trunk import Conv, Trunk
 
 MAX_NUDGE_SHARE = 0.02
 #: The span of the depths around a pixel scales its nudge and its tolerance, within these shares.
@@ -219,25 +219,25 @@ class GatheringNet(nn.Module):
         steering = self.steer(depth_mm, amplitude, throughput, apertures)
         smooth_mm, span, is_point = steering.smooth_mm, steering.relative_span, steering.valid > 0
         moves = is_point & (steering.move_logit > 0)
-        trust = steering.trust - agreement.distrust(span, moves)
+        trust = steering.trust - guards.distrust(span, moves)
         donor_mm = gathered(depth_mm, steering.wishes, smooth_mm, trust, self.architecture.rings)
         if self.architecture.has_slow_rules:
             trusted_mm = torch.where(steering.trust_logit > 0, smooth_mm, 0.0)
-            donor_mm = agreement.on_the_closer_side(depth_mm, donor_mm, trusted_mm)
-        is_allowed = moves | agreement.is_harmless(depth_mm, donor_mm)
-        is_allowed = is_allowed & ~agreement.is_barred(depth_mm, donor_mm, span)
+            donor_mm = guards.on_the_closer_side(depth_mm, donor_mm, trusted_mm)
+        is_allowed = moves | guards.is_harmless(depth_mm, donor_mm)
+        is_allowed = is_allowed & ~guards.is_barred(depth_mm, donor_mm, span)
         # Behind a mask that is off, this rule would keep lines of flying pixels too.
         if self.architecture.has_slow_rules and throughput is None:
-            is_allowed = is_allowed & ~agreement.is_thin_relief(depth_mm, donor_mm, span)
+            is_allowed = is_allowed & ~guards.is_thin_relief(depth_mm, donor_mm, span)
         donor_mm = torch.where(is_allowed, donor_mm, smooth_mm)
-        may_move = is_point & agreement.may_move(steering.move_logit, span)
+        may_move = is_point & guards.may_move(steering.move_logit, span)
         chosen_mm = torch.where(may_move, donor_mm, smooth_mm)
         factor = torch.where(moves, steering.nudge_factor, 1.0)
         change_mm = steering.finished(chosen_mm, factor) - depth_mm
         has_jumped = moves & (change_mm.abs() > depth_mm * _LEAST_JUMP_SHARE)
         refined_mm = depth_mm + change_mm * has_jumped.float().maximum(smoothing)
         # No stray can stand where the depths span so little, and compiled code skips the search.
-        most = torch.where(span > RELIEF_SHARE, agreement.most_confidence(chosen_mm * factor), 1.0)
+        most = torch.where(span > RELIEF_SHARE, guards.most_confidence(chosen_mm * factor), 1.0)
         confidence = steering.confidence.minimum(most)
         return refined_mm, confidence * steering.valid
 

@@ -8,8 +8,8 @@ from typing import NamedTuple, Sequence
 import torch
 from torch import Tensor
 
-from masktof_cam.training.features import over
-from masktof_cam.training.neighbours import DIRECTIONS, Neighbours, Step, scaled
+from masktof_cam.model.features import over
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, Step, scaled
 
 #: A donor that is this share of the depth nearer or farther is wholly on that side.
 _SIDE_SHARE = 0.015

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.training.neighbours import DIRECTIONS, Neighbours, Step, window_maxima
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, Step, window_maxima
 
 #: Shares of the depth at which a plane reaches half of its range.
 _STEP_KNEE, _JUMP_KNEE, _BEND_KNEE, _DIAGONAL_KNEE = 0.03, 0.3, 0.004, 0.01

@@ -18,9 +18,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from masktof_cam.formats.model_files import FORMAT_VERSION, METADATA_KEY, SMOOTHING_NAME, ModelInfo
 from masktof_cam.formats.onnx_dialect import IR_VERSION, OPSET
 from masktof_cam.formats.output import atomic_file
+from masktof_cam.model.net import GatheringNet
 from masktof_cam.optics.mask import Mask
-from masktof_cam.training.net import GatheringNet
-from masktof_cam.training.paper_net import PaperNet
 
 _TRACE_PX = 64
 
@@ -75,7 +74,7 @@ class _SmoothingLast(torch.nn.Module):
 
 
 def export_onnx(
-    net: GatheringNet | PaperNet,
+    net: torch.nn.Module,
     path: Path,
     *,
     architecture: str,
@@ -84,8 +83,9 @@ def export_onnx(
     overwrite: bool,
     glass_logits: np.ndarray | None = None,
 ) -> None:
+    """Any other net than ours is one of the paper's: depth and a mosaic in, depth out."""
     net = net.cpu().eval()
-    is_paper = isinstance(net, PaperNet)
+    is_paper = not isinstance(net, GatheringNet)
     info = ModelInfo(
         architecture,
         mask,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from masktof_cam.evaluation.capture_metrics import AGREE_MM, AGREE_SHARE, SETTLED_DISSENT
-from masktof_cam.training.neighbours import DIRECTIONS, Neighbours, scaled
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, scaled
 
 _FAR_AGREEMENTS = 1.5
 #: Of eight neighbours. Points that end at odds with this many are right about half of the time.

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 
-from masktof_cam.training import features
-from masktof_cam.training.gathering import Ring
-from masktof_cam.training.trunk import Layers
+from masktof_cam.model import features
+from masktof_cam.model.gathering import Ring
+from masktof_cam.model.trunk import Layers
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from masktof_cam import Frame
 from masktof_cam.evaluation import protocol
 from masktof_cam.evaluation.capture_metrics import settled_points
 from masktof_cam.formats.model_files import load_model
+from masktof_cam.model.architectures import ARCHITECTURES
+from masktof_cam.model.export import export_onnx
+from masktof_cam.model.guards import on_the_closer_side
+from masktof_cam.model.net import MAX_NUDGE_SHARE, GatheringNet
 from masktof_cam.refine.self_check import edges_frame
-from masktof_cam.training.agreement import on_the_closer_side
-from masktof_cam.training.architectures import ARCHITECTURES
-from masktof_cam.training.export import export_onnx
-from masktof_cam.training.net import MAX_NUDGE_SHARE, GatheringNet
 
 FRAME = Frame(*edges_frame((64, 96), np.random.default_rng(2)))
 IMAGES = [torch.from_numpy(image)[None, None] for image in (FRAME.depth_mm, FRAME.amplitude)]

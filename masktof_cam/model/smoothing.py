@@ -7,7 +7,7 @@ from typing import NamedTuple, Sequence
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.training.neighbours import DIRECTIONS, Neighbours, scaled
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, scaled
 
 
 class Stiffness(NamedTuple):

@@ -1,0 +1,1 @@
+"""The nets that we ship: what they see, their layers, and their export to ONNX."""
