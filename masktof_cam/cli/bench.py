@@ -145,7 +145,7 @@ def _untrained_paper_net(folder: Path) -> Path:
     """Untrained weights take as long as trained ones."""
     import_extra("torch", "train")
     from masktof_cam.model.export import export_onnx
-    from masktof_cam.training.paper_net import PaperNet
+    from masktof_cam.training.paper.net import PaperNet
 
     path = folder / "paper.onnx"
     export_onnx(PaperNet(), path, architecture="paper", mask=None, made_by="bench", overwrite=True)

@@ -24,7 +24,7 @@ def command() -> None:
 def import_checkpoint(checkpoint: Path, output: Path, overwrite: bool) -> None:
     """Convert a checkpoint in the Mask-ToF authors' format."""
     import_extra("torch", "train")
-    from masktof_cam.training.checkpoints import import_paper_checkpoint
+    from masktof_cam.training.paper.weights import import_paper_checkpoint
 
     mask_path = output.with_suffix(".mask.npy")
     reserve(overwrite, output, mask_path)

@@ -1,27 +1,22 @@
-"""Reads torch files as weights only, and converts the Mask-ToF authors' checkpoints."""
+"""A training run's checkpoint, from this release or an earlier one."""
 
 from __future__ import annotations
 
+import dataclasses
 import pickle
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Sequence
 
-import numpy as np
 import torch
+from torch import Tensor, nn
 
-from masktof_cam.errors import MaskTofError, warn
-from masktof_cam.formats.mask_files import write_mask_npy
-from masktof_cam.formats.text import read_json
-from masktof_cam.model.export import export_onnx
-from masktof_cam.optics.mask import MAX_TILE_PX, Mask
-from masktof_cam.training.paper_net import PaperNet
-from masktof_cam.training.recipe import PAPER_NETS
+from masktof_cam.errors import MaskTofError, check_format_version
+from masktof_cam.formats.output import atomic_file
+from masktof_cam.training.recipe import PAPER_NETS, Recipe
 
-_MASK_KEY = "amplitude_mask.mask"
-_NET_PREFIX = "refinement."
-_DEFAULT_PAD_PX = 8
-#: Logits this far apart pass under 10 % or over 90 % of the light.
-_LEAST_BINARY_GAP, _MAX_GREY_SHARE = 2.2, 0.1
+#: Earlier checkpoints state no version. Their nets have other heads, and in 1, another trunk too.
+FORMAT_VERSION = 3
 
 
 def load_weights(path: Path) -> dict[str, Any]:
@@ -39,92 +34,73 @@ def load_weights(path: Path) -> dict[str, Any]:
     return stored
 
 
-def _read_arguments(checkpoint: Path) -> tuple[str | None, int, int]:
-    """The variant, and the mask's border in rows and columns, from the args.json beside it."""
-    path = checkpoint.with_name("args.json")
-    if not path.exists():
-        warn(f"There is no {path}, so the mask's border is taken to be {_DEFAULT_PAD_PX} px.")
-        return None, _DEFAULT_PAD_PX, _DEFAULT_PAD_PX
-    stored = read_json(path)
-    if not isinstance(stored, dict):
-        raise MaskTofError(f"{path} does not hold named arguments.")
-    name = stored.get("refinement")
-    if name is not None and str(name) not in PAPER_NETS:
-        raise MaskTofError(
-            f"{path} names the network {name!r}; these are known: {', '.join(PAPER_NETS)}."
+@dataclass(frozen=True)
+class StoredRun:
+    path: Path
+    format_version: int
+    options: dict[str, Any]  # those of the recipe's fields that its release had
+    steps_done: int
+    states: list[dict[str, Any]]  # of the net, any mask, and then the optimisers
+
+    @classmethod
+    def read(cls, path: Path) -> StoredRun:
+        stored = load_weights(path)
+        options, states, steps = (stored.get(key) for key in ("recipe", "states", "steps_done"))
+        is_list = isinstance(states, list) and states and all(isinstance(s, dict) for s in states)
+        if not (isinstance(options, dict) and is_list and isinstance(steps, int)):
+            raise MaskTofError(f"{path} is not a checkpoint of `masktof-cam train`.")
+        version = stored.get("format_version", 2 if "loss" in options else 1)
+        check_format_version(version, FORMAT_VERSION, path)
+        return cls(path, version, options, steps, stored["states"])
+
+    @property
+    def has_todays_net(self) -> bool:
+        return (
+            self.format_version == FORMAT_VERSION or self.options.get("arch") in PAPER_NETS.values()
         )
-    pads = [stored.get(key, _DEFAULT_PAD_PX) for key in ("pad_y", "pad_x")]
-    if not all(type(pad) is int and pad >= 0 for pad in pads):
-        raise MaskTofError(f"In {path}, pad_y and pad_x are {pads}, not counts of pixels.")
-    return PAPER_NETS.get(str(name)), pads[0], pads[1]
 
+    @property
+    def mask_logits(self) -> Tensor | None:
+        return self.states[1].get("logits") if len(self.states) > 1 else None
 
-def _variant_of(weights: dict[str, Any]) -> str:
-    if "conv1g.conv.weight" in weights:
-        return "paper-global"
-    if "conv1b.conv1.conv.weight" not in weights:
-        return "paper-half"
-    return "paper-big" if len(weights.get("conv_start.conv.weight", ())) == 64 else "paper"
+    def check_options(self, recipe: Recipe) -> None:
+        wanted = dataclasses.asdict(recipe)
+        if any(wanted.get(name) != value for name, value in self.options.items()):
+            raise MaskTofError(
+                f"{self.path} was made with other options: {self.options}. "
+                "Repeat those, or pass --overwrite to start again."
+            )
 
+    def load_into(self, parts: Sequence[Any]) -> None:
+        try:
+            for part, state in zip(parts, self.states):
+                part.load_state_dict(state)
+        except (KeyError, RuntimeError, ValueError) as error:
+            raise self._mismatch() from error
 
-def _tile_logits(logits: Any, pad_y: int, pad_x: int, checkpoint: Path) -> np.ndarray:
-    """Closed and open, each 9 x 9 x T x T."""
-    if not isinstance(logits, torch.Tensor) or logits.ndim != 4 or logits.shape[:2] != (81, 2):
-        raise MaskTofError(f"{checkpoint} has no {_MASK_KEY} of shape (81, 2, rows, columns).")
-    rows, columns = logits.shape[2] - 2 * pad_y, logits.shape[3] - 2 * pad_x
-    if not 0 < rows == columns <= MAX_TILE_PX:
-        raise MaskTofError(
-            f"Less its border, the mask in {checkpoint} is {columns} x {rows} px. A tile must be "
-            f"square, and at most {MAX_TILE_PX} px. Check pad_x and pad_y in args.json."
+    def load_trunk_into(self, net: nn.Module) -> None:
+        """Layers that the stored trunk lacks keep their fresh weights."""
+        trunk = {name: value for name, value in self.states[0].items() if name.startswith("trunk.")}
+        try:
+            unknown = net.load_state_dict(trunk, strict=False).unexpected_keys
+        except RuntimeError as error:
+            raise self._mismatch() from error
+        if unknown or not trunk:
+            raise self._mismatch()
+
+    def _mismatch(self) -> MaskTofError:
+        return MaskTofError(
+            f"{self.path} is not a checkpoint of this net. It was made with --arch "
+            f"{self.options.get('arch')} and --mask {self.options.get('mask')}."
         )
-    tile = logits.detach().float()[..., pad_y : pad_y + rows, pad_x : pad_x + columns].numpy()
-    return tile.reshape(9, 9, 2, rows, columns).transpose(2, 0, 1, 3, 4)
 
 
-def _binary_mask(closed: np.ndarray, opened: np.ndarray, checkpoint: Path) -> Mask:
-    grey_share = float(np.mean(np.abs(opened - closed) < _LEAST_BINARY_GAP))
-    if grey_share > _MAX_GREY_SHARE or not (opened > closed).any():
-        raise MaskTofError(
-            f"The mask in {checkpoint} is not binary: {grey_share:.0%} of its cells pass between "
-            "10 and 90 % of the light, as when training starts from `ones`, and "
-            f"{np.mean(opened > closed):.0%} are open. Glass is clear or opaque, "
-            "so train it further."
-        )
-    if grey_share > 0.01:
-        warn(f"{grey_share:.1%} of the mask's cells are grey, and are rounded to clear or opaque.")
-    return Mask(opened > closed)
-
-
-def import_paper_checkpoint(
-    checkpoint: Path, model_path: Path, mask_path: Path, overwrite: bool
-) -> Mask:
-    state = load_weights(checkpoint).get("state_dict")
-    if not isinstance(state, dict):
-        raise MaskTofError(f"{checkpoint} has no state_dict. Expected the authors' net_latest.pt.")
-    state = {str(key).removeprefix("module."): value for key, value in state.items()}
-    variant, pad_y, pad_x = _read_arguments(checkpoint)
-    closed, opened = _tile_logits(state.get(_MASK_KEY), pad_y, pad_x, checkpoint)
-    weights = {
-        key.removeprefix(_NET_PREFIX): value
-        for key, value in state.items()
-        if key.startswith(_NET_PREFIX)
+def save_run(path: Path, recipe: Recipe, steps_done: int, parts: Sequence[Any]) -> None:
+    stored = {
+        "format_version": FORMAT_VERSION,
+        "recipe": dataclasses.asdict(recipe),
+        "steps_done": steps_done,
+        "states": [part.state_dict() for part in parts],
     }
-    variant = variant or _variant_of(weights)
-    net = PaperNet(variant)
-    try:
-        net.load_state_dict(weights)
-    except RuntimeError as error:
-        reason = " ".join(str(error).split()[6:])[:200]
-        raise MaskTofError(f"{checkpoint} does not hold the paper's network: {reason}") from error
-    mask = _binary_mask(closed, opened, checkpoint)
-    export_onnx(
-        net,
-        model_path,
-        architecture=variant,
-        mask=mask,
-        made_by=f"masktof-cam model import {checkpoint.name}",
-        overwrite=overwrite,
-        glass_logits=opened.transpose(2, 0, 3, 1).reshape(mask.glass.shape),
-    )
-    write_mask_npy(mask_path, mask, overwrite)
-    return mask
+    with atomic_file(path, overwrite=True) as stream:
+        torch.save(stored, stream)

@@ -18,16 +18,16 @@ from masktof_cam.model.architectures import ARCHITECTURES, MASKED_ARCHITECTURES
 from masktof_cam.model.net import GatheringNet
 from masktof_cam.optics.mask import Mask
 from masktof_cam.refine.allocator import reuse_freed_memory
-from masktof_cam.training.batches import Batch, make_batch
-from masktof_cam.training.costs import Truth
+from masktof_cam.training.checkpoints import StoredRun, save_run
+from masktof_cam.training.data.batches import Batch, make_batch
+from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.learned_mask import LearnedMask
-from masktof_cam.training.losses import gathering_loss, one_depth, regression_loss
+from masktof_cam.training.losses.costs import Truth
+from masktof_cam.training.losses.surface import gathering_loss, one_depth, regression_loss
 from masktof_cam.training.optimisers import WithoutBfloat16, net_optimisers
-from masktof_cam.training.paper_losses import paper_loss
-from masktof_cam.training.paper_net import PaperNet
+from masktof_cam.training.paper.losses import paper_loss
+from masktof_cam.training.paper.net import PaperNet
 from masktof_cam.training.recipe import Recipe
-from masktof_cam.training.scene_pool import ScenePool
-from masktof_cam.training.stored_runs import StoredRun, save_run
 
 _MASK_LEARNING_RATE = 0.01
 _WARM_UP_STEPS = 50

@@ -8,7 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from masktof_cam.model.net import GatheringNet
-from masktof_cam.training.paper_net import PaperNet
+from masktof_cam.training.paper.net import PaperNet
 
 _LEARNING_RATE, _BETAS = 8e-3, (0.9, 0.99)
 _PAPER_LEARNING_RATE = 5e-4

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from masktof_cam.training.batches import Batch
-from masktof_cam.training.costs import Truth, cost
+from masktof_cam.training.data.batches import Batch
+from masktof_cam.training.losses.costs import Truth, cost
 
 
 @pytest.mark.parametrize("far_mm", [1200, 4000])

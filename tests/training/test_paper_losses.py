@@ -7,11 +7,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from masktof_cam.training.batches import make_batch
+from masktof_cam.training.data.batches import make_batch
+from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.loop import Trainer
-from masktof_cam.training.paper_losses import chamfer_distance, paper_loss
+from masktof_cam.training.paper.losses import chamfer_distance, paper_loss
 from masktof_cam.training.recipe import Recipe
-from masktof_cam.training.scene_pool import ScenePool
 
 CPU = torch.device("cpu")
 torch.set_num_threads(1)
@@ -68,7 +68,7 @@ def test_a_few_steps_lower_the_loss(arch, loss, monkeypatch):
 def test_chamfer_survives_the_flushed_denormals_of_training():
     script = """
 import torch
-from masktof_cam.training.paper_losses import chamfer_distance
+from masktof_cam.training.paper.losses import chamfer_distance
 torch.set_flush_denormal(True)
 depth_mm, valid = torch.full((64, 64), 900.0), torch.zeros(64, 64, dtype=bool)
 valid[:40, 0] = valid[0, 63] = True

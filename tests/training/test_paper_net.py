@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from masktof_cam.training.paper_net import PaperNet
+from masktof_cam.training.paper.net import PaperNet
 from masktof_cam.training.recipe import PAPER_NETS
 from tests import scenes
 from tests.helpers import clouds

@@ -13,12 +13,12 @@ from masktof_cam.model.gathering import Wishes, donor_scores, donor_steps
 from masktof_cam.model.neighbours import Neighbours
 from masktof_cam.model.net import RELIEF_SHARE, SURE_LOGITS_PER_SPAN, SURE_TRUST_LOGIT
 from masktof_cam.simulation import defects, layers, tof
-from masktof_cam.training.batches import Batch, make_batch
+from masktof_cam.training.data.batches import Batch, make_batch
+from masktof_cam.training.data.scene_pool import ScenePool
+from masktof_cam.training.data.simulator import render
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.loop import Trainer
 from masktof_cam.training.recipe import Recipe
-from masktof_cam.training.scene_pool import ScenePool
-from masktof_cam.training.simulator import render
 from tests import scenes
 
 CPU = torch.device("cpu")

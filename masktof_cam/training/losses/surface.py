@@ -11,7 +11,7 @@ from torch.nn import functional
 from masktof_cam.model.gathering import Ring, Wishes, donor_scores, donor_steps
 from masktof_cam.model.neighbours import DIRECTIONS, Neighbours
 from masktof_cam.model.net import Steering
-from masktof_cam.training.costs import Truth, cost
+from masktof_cam.training.losses.costs import Truth, cost
 
 #: Only this share of the pixels is taught to choose a donor: the wrong ones, those that want to
 #: move, and some at random.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from masktof_cam.evaluation.real_lens_metrics import LIMIT_SHARE, MIN_LIMIT_MM
 from masktof_cam.model.neighbours import window_maxima
-from masktof_cam.training.batches import Batch
+from masktof_cam.training.data.batches import Batch
 
 # Costs are in limits: a point that is 0.6 % off costs 1, and what follows is added.
 _SMALL_ERROR_WEIGHT = 1.2  # most points are within noise of their surface, and they matter too

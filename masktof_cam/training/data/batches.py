@@ -15,10 +15,10 @@ from masktof_cam.evaluation.real_lens_metrics import miss_mm
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, MOMENT_BASIS, describe_apertures
 from masktof_cam.simulation import defects
 from masktof_cam.simulation.layers import PATCH_PX, Shot
+from masktof_cam.training.data.scene_pool import ScenePool
+from masktof_cam.training.data.simulator import render
 from masktof_cam.training.learned_mask import mounted_apertures
 from masktof_cam.training.recipe import Recipe
-from masktof_cam.training.scene_pool import ScenePool
-from masktof_cam.training.simulator import render
 
 _BEYOND_REPAIR_SHARE = 0.06
 

@@ -1,0 +1,1 @@
+"""Training batches: scenes, the cameras that see them, and their true depths."""

@@ -1,0 +1,1 @@
+"""The nets, losses and checkpoints of the Mask-ToF paper."""
