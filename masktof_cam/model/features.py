@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, Step, window_maxima
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, Offset, window_maxima
 
 #: Shares of the depth at which a plane reaches half of its range.
 _STEP_KNEE, _JUMP_KNEE, _BEND_KNEE, _DIAGONAL_KNEE = 0.03, 0.3, 0.004, 0.01
@@ -47,7 +47,7 @@ PLANES = {
 }
 
 
-class View(NamedTuple):
+class Features(NamedTuple):
     planes: list[Tensor]  # the trunk's input
     valid: Tensor
     relative_span: Tensor  # from the nearest to the farthest depth around, over the farthest
@@ -69,12 +69,12 @@ def _squashed(share: Tensor, knee: float) -> Tensor:
     return (_Softsign.apply if torch.jit.is_tracing() else functional.softsign)(share * (1 / knee))
 
 
-def over(numerator: float, planes: Tensor) -> Tensor:
+def reciprocal(planes: Tensor) -> Tensor:
     # `/` would export as a Reciprocal, which TensorRT 8.2 lacks.
-    return torch.div(planes.new_tensor(numerator), planes)
+    return torch.div(planes.new_tensor(1.0), planes)
 
 
-def look_at(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> View:
+def extract(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> Features:
     """`light` is the amplitude that each pixel would have with no mask."""
     valid = depth_mm.clamp(0, 1)
     nearness = valid / depth_mm.clamp(min=1)
@@ -88,13 +88,13 @@ def look_at(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> View:
     rises = [[rise(other) for other in depths.pair(step)] for step in DIRECTIONS[:2]]
     (across, _), (down, _) = rises
     bend_across, bend_down = (ahead + behind for ahead, behind in rises)
-    near_mm = over(1, window_maxima(nearness, _WINDOW_RADIUS_PX).clamp(min=_LEAST_NEARNESS))
+    near_mm = reciprocal(window_maxima(nearness, _WINDOW_RADIUS_PX).clamp(min=_LEAST_NEARNESS))
     far_mm = window_maxima(depth_mm, _WINDOW_RADIUS_PX).clamp(min=1)
     span_mm, slack_mm = functional.relu(far_mm - near_mm), far_mm * _NOISE_KNEE
     relative_span = span_mm / far_mm
     own_light = light + _TINY * 1e-3
 
-    def diagonal_bend(step: Step) -> Tensor:
+    def diagonal_bend(step: Offset) -> Tensor:
         ahead, behind = map(rise, depths.pair(step))
         return _squashed(ahead + behind, _DIAGONAL_KNEE)
 
@@ -119,4 +119,4 @@ def look_at(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> View:
         "bend falling": lambda: diagonal_bend(DIRECTIONS[2]),
         "bend rising": lambda: diagonal_bend(DIRECTIONS[3]),
     }
-    return View([makers[name]() for name in names], valid, relative_span)
+    return Features([makers[name]() for name in names], valid, relative_span)

@@ -8,8 +8,8 @@ from typing import NamedTuple, Sequence
 import torch
 from torch import Tensor
 
-from masktof_cam.model.features import over
-from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, Step, scaled
+from masktof_cam.model.features import reciprocal
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, Offset, scaled
 
 #: A donor that is this share of the depth nearer or farther is wholly on that side.
 _SIDE_SHARE = 0.015
@@ -26,7 +26,7 @@ class Ring(NamedTuple):
     is_diagonal: bool
 
     @property
-    def directions(self) -> Sequence[Step]:
+    def directions(self) -> Sequence[Offset]:
         return DIRECTIONS[2:] if self.is_diagonal else DIRECTIONS[:2]
 
     @property
@@ -34,14 +34,14 @@ class Ring(NamedTuple):
         return self.distance_px * math.sqrt(1 + self.is_diagonal)
 
     @property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[Offset]:
         return scaled(self.directions, self.distance_px) + scaled(
             self.directions, -self.distance_px
         )
 
 
-class Wishes(NamedTuple):
-    """What each pixel wants of a donor. Each adds to the donor's own trust, to give its score."""
+class DonorScoreWeights(NamedTuple):
+    """How each pixel weighs a donor's side and place. Each adds to its trust, giving its score."""
 
     farther: Tensor  # negative for a nearer one
     down: Tensor
@@ -51,7 +51,7 @@ class Wishes(NamedTuple):
 
 class _Sides:
     def __init__(self, depth_mm: Tensor, farther: Tensor) -> None:
-        self._per_mm, self._gain = over(1, depth_mm.clamp(min=1)), farther * (1 / _SIDE_SHARE)
+        self._per_mm, self._gain = reciprocal(depth_mm.clamp(min=1)), farther * (1 / _SIDE_SHARE)
 
     def score(self, donor_mm: Tensor) -> Tensor:
         """Plus a term that is the same for all of a pixel's donors."""
@@ -64,13 +64,17 @@ def donor_steps(rings: Sequence[Ring]) -> Tensor:
 
 
 def donor_scores(
-    depth_mm: Tensor, wishes: Wishes, donors_mm: Tensor, trusts: Tensor, steps: Tensor
+    depth_mm: Tensor,
+    weights: DonorScoreWeights,
+    donors_mm: Tensor,
+    trusts: Tensor,
+    steps: Tensor,
 ) -> Tensor:
     """For training, where only some pixels choose: one row for each, and a column for each step."""
     lengths = steps.float().norm(dim=1)
     down, across = (steps / lengths.clamp(min=1)[:, None]).T
-    places = wishes.down * down + wishes.across * across - wishes.closer * lengths
-    return trusts + _Sides(depth_mm, wishes.farther).score(donors_mm) + places
+    places = weights.down * down + weights.across * across - weights.closer * lengths
+    return trusts + _Sides(depth_mm, weights.farther).score(donors_mm) + places
 
 
 def _greatest(planes: Sequence[Tensor]) -> Tensor:
@@ -78,18 +82,25 @@ def _greatest(planes: Sequence[Tensor]) -> Tensor:
 
 
 def gathered(
-    depth_mm: Tensor, wishes: Wishes, smooth_mm: Tensor, trust: Tensor, rings: Sequence[Ring]
+    depth_mm: Tensor,
+    weights: DonorScoreWeights,
+    smooth_mm: Tensor,
+    trust: Tensor,
+    rings: Sequence[Ring],
 ) -> Tensor:
     """The depth of every pixel's best donor by `donor_scores`, as ONNX Runtime runs it quickest.
 
     That is one plane at a time, and by arithmetic, as its Where and reductions are slow.
     """
     margin_px = max(ring.distance_px for ring in rings)
-    trust, wishes = trust * _SCORE_SCALE, Wishes(*(wish * _SCORE_SCALE for wish in wishes))
+    trust, weights = (
+        trust * _SCORE_SCALE,
+        DonorScoreWeights(*(weight * _SCORE_SCALE for weight in weights)),
+    )
     depths, trusts = Neighbours(smooth_mm, margin_px), Neighbours(trust, margin_px)
-    sides = _Sides(depth_mm, wishes.farther)
-    down, across = wishes.down * math.sqrt(0.5), wishes.across * math.sqrt(0.5)
-    leanings = dict(zip(DIRECTIONS, (wishes.across, wishes.down, down + across, down - across)))
+    sides = _Sides(depth_mm, weights.farther)
+    down, across = weights.down * math.sqrt(0.5), weights.across * math.sqrt(0.5)
+    leanings = dict(zip(DIRECTIONS, (weights.across, weights.down, down + across, down - across)))
     best_score, best_mm = trust + sides.score(smooth_mm), smooth_mm
     for ring in rings:
         donors_mm, scores = [depths.at(step) for step in ring.steps], []
@@ -100,7 +111,7 @@ def gathered(
             )
             scores.append(score + leaning if number < 2 else score - leaning)
         # The earlier rings' best joins in, with this ring's distance made up to it.
-        distance = wishes.closer * ring.length_px
+        distance = weights.closer * ring.length_px
         donors_mm.append(best_mm)
         scores.append(best_score + distance)
         top = _greatest(scores)

@@ -11,12 +11,12 @@ from torch.nn import functional
 from masktof_cam.formats.onnx_dialect import TO_THE_END
 
 #: Rows down and columns across.
-Step = tuple[int, int]
+Offset = tuple[int, int]
 #: One of each pair of opposite directions: the axes, and then the diagonals.
-DIRECTIONS: tuple[Step, ...] = ((0, 1), (1, 0), (1, 1), (1, -1))
+DIRECTIONS: tuple[Offset, ...] = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
-def scaled(steps: Sequence[Step], factor: int) -> list[Step]:
+def scaled(steps: Sequence[Offset], factor: int) -> list[Offset]:
     return [(row * factor, column * factor) for row, column in steps]
 
 
@@ -45,12 +45,12 @@ class Neighbours:
     def __init__(self, image: Tensor, margin_px: int) -> None:
         self._padded, self._margin_px = functional.pad(image, [margin_px] * 4), margin_px
 
-    def at(self, step: Step) -> Tensor:
+    def at(self, step: Offset) -> Tensor:
         if torch.jit.is_tracing():
             return _Crop.apply(self._padded, *step, self._margin_px)
         return _Crop.forward(None, self._padded, *step, self._margin_px)
 
-    def pair(self, step: Step) -> tuple[Tensor, Tensor]:
+    def pair(self, step: Offset) -> tuple[Tensor, Tensor]:
         """At a step, and at its opposite."""
         return self.at(step), self.at((-step[0], -step[1]))
 

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from masktof_cam.model import features, guards
 from masktof_cam.model.architectures import Architecture
-from masktof_cam.model.gathering import TRUST_OF_A_POINT, Wishes, gathered
+from masktof_cam.model.gathering import TRUST_OF_A_POINT, DonorScoreWeights, gathered
 from masktof_cam.model.neighbours import DIRECTIONS
 from masktof_cam.model.smoothing import Stiffness, smoothed
 from masktof_cam.model.trunk import Conv, Trunk
@@ -60,7 +60,7 @@ class Steering(NamedTuple):
     right_logit: Tensor  # that the result is right
     confidence: Tensor  # the same as a chance
     trust_logit: Tensor  # that the smoothed point is fit to be a donor
-    wishes: Wishes
+    donor_weights: DonorScoreWeights
     nudge_factor: Tensor
     stiffness: Stiffness
     last_hold: Tensor
@@ -172,7 +172,7 @@ class GatheringNet(nn.Module):
     ) -> Steering:
         if throughput is not None:
             amplitude = amplitude / functional.pixel_shuffle(throughput, 2)
-        view = features.look_at(depth_mm, amplitude, self.architecture.planes)
+        view = features.extract(depth_mm, amplitude, self.architecture.planes)
         head = self._head(view.planes, apertures, bfloat16)
         move, trust = head["move"], head["trust"]
         holds = [head[name] for name in self._holds]
@@ -180,12 +180,12 @@ class GatheringNet(nn.Module):
         tolerance_mm = depth_mm * span * head["tolerance"] + 1e-3
         stiffness = Stiffness(
             [head[name] for name in self._strengths],
-            features.over(1, tolerance_mm * tolerance_mm),
+            features.reciprocal(tolerance_mm * tolerance_mm),
         )
         smooth_mm = depth_mm
         for distance_px, hold in zip(self.architecture.smoothing_px, holds):
             smooth_mm = smoothed(smooth_mm, distance_px, stiffness, hold)
-        wishes = Wishes(*(head[name] for name in Wishes._fields))
+        donor_weights = DonorScoreWeights(*(head[name] for name in DonorScoreWeights._fields))
         reach = span.minimum((1 - view.relative_span) * (_MOST_SPAN / _FULL_NUDGE_RATIO))
         factor = head["nudge"] * reach + 1
         if not self.training:  # a limit would stop the lesson's gradient
@@ -200,7 +200,7 @@ class GatheringNet(nn.Module):
             head["right"],
             head["confidence"],
             trust,
-            wishes,
+            donor_weights,
             factor,
             stiffness,
             holds[-1],
@@ -220,7 +220,9 @@ class GatheringNet(nn.Module):
         smooth_mm, span, is_point = steering.smooth_mm, steering.relative_span, steering.valid > 0
         moves = is_point & (steering.move_logit > 0)
         trust = steering.trust - guards.distrust(span, moves)
-        donor_mm = gathered(depth_mm, steering.wishes, smooth_mm, trust, self.architecture.rings)
+        donor_mm = gathered(
+            depth_mm, steering.donor_weights, smooth_mm, trust, self.architecture.rings
+        )
         if self.architecture.has_slow_rules:
             trusted_mm = torch.where(steering.trust_logit > 0, smooth_mm, 0.0)
             donor_mm = guards.on_the_closer_side(depth_mm, donor_mm, trusted_mm)

@@ -35,7 +35,7 @@ def load_weights(path: Path) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class StoredRun:
+class Checkpoint:
     path: Path
     format_version: int
     options: dict[str, Any]  # those of the recipe's fields that its release had
@@ -43,7 +43,7 @@ class StoredRun:
     states: list[dict[str, Any]]  # of the net, any mask, and then the optimisers
 
     @classmethod
-    def read(cls, path: Path) -> StoredRun:
+    def read(cls, path: Path) -> Checkpoint:
         stored = load_weights(path)
         options, states, steps = (stored.get(key) for key in ("recipe", "states", "steps_done"))
         is_list = isinstance(states, list) and states and all(isinstance(s, dict) for s in states)
@@ -95,7 +95,7 @@ class StoredRun:
         )
 
 
-def save_run(path: Path, recipe: Recipe, steps_done: int, parts: Sequence[Any]) -> None:
+def save_checkpoint(path: Path, recipe: Recipe, steps_done: int, parts: Sequence[Any]) -> None:
     stored = {
         "format_version": FORMAT_VERSION,
         "recipe": dataclasses.asdict(recipe),

@@ -18,7 +18,7 @@ from masktof_cam.model.architectures import ARCHITECTURES, MASKED_ARCHITECTURES
 from masktof_cam.model.net import GatheringNet
 from masktof_cam.optics.mask import Mask
 from masktof_cam.refine.allocator import reuse_freed_memory
-from masktof_cam.training.checkpoints import StoredRun, save_run
+from masktof_cam.training.checkpoints import Checkpoint, save_checkpoint
 from masktof_cam.training.data.batches import Batch, make_batch
 from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.learned_mask import LearnedMask
@@ -46,7 +46,7 @@ class Trainer:
         self.steps_done = 0
         reuse_freed_memory()
         torch.manual_seed(recipe.seed)
-        start = StoredRun.read(Path(recipe.start_from)) if recipe.start_from else None
+        start = Checkpoint.read(Path(recipe.start_from)) if recipe.start_from else None
         self._mask = _make_mask(recipe, start)
         if self._mask is not None:
             self._mask.to(device)
@@ -124,8 +124,8 @@ class Trainer:
         steering = net.steer(batch.depth_mm, batch.amplitude, *of_mask, recipe.bfloat16)
         if recipe.loss == "surface":
             return gathering_loss(steering, truth, rings, progress, recipe.only_smoothing)
-        refined_mm, confidence_loss = one_depth(steering, truth, rings)
-        return self._paper_loss(refined_mm, batch) + confidence_loss
+        refined_mm, of_confidence = one_depth(steering, truth, rings)
+        return self._paper_loss(refined_mm, batch) + of_confidence
 
     def _paper_loss(self, refined_mm: Tensor, batch: Batch) -> Tensor:
         """Where a pixel has several true depths, the one closest to its measurement stands."""
@@ -148,10 +148,10 @@ class Trainer:
         return [part for part in parts if part is not None]
 
     def save(self, path: Path) -> None:
-        save_run(path, self.recipe, self.steps_done, self._stateful())
+        save_checkpoint(path, self.recipe, self.steps_done, self._stateful())
 
     def resume(self, path: Path) -> None:
-        stored = StoredRun.read(path)
+        stored = Checkpoint.read(path)
         stored.check_options(self.recipe)
         if stored.has_todays_net:
             stored.load_into(self._stateful())
@@ -166,7 +166,7 @@ class Trainer:
             with atomic_file(kept, overwrite=False) as stream:
                 stream.write(path.read_bytes())
 
-    def _carry_over(self, stored: StoredRun) -> None:
+    def _carry_over(self, stored: Checkpoint) -> None:
         """Takes what still fits from an earlier net. The rest needs the whole schedule."""
         carried = []
         if stored.format_version > 1:
@@ -189,7 +189,7 @@ class Trainer:
         )
 
 
-def _make_mask(recipe: Recipe, start: StoredRun | None) -> LearnedMask | None:
+def _make_mask(recipe: Recipe, start: Checkpoint | None) -> LearnedMask | None:
     """The mask of the checkpoint that the run starts from, unless the recipe names another."""
     logits = None if start is None else start.mask_logits
     if (

@@ -9,7 +9,7 @@ from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.model import guards
 from masktof_cam.model.export import export_onnx
-from masktof_cam.model.gathering import Wishes, donor_scores, donor_steps
+from masktof_cam.model.gathering import DonorScoreWeights, donor_scores, donor_steps
 from masktof_cam.model.neighbours import Neighbours
 from masktof_cam.model.net import RELIEF_SHARE, SURE_LOGITS_PER_SPAN, SURE_TRUST_LOGIT
 from masktof_cam.simulation import defects, layers, tof
@@ -97,7 +97,7 @@ def test_only_the_smoothing_learns_if_asked(run):
     assert not torch.equal(before.smooth_mm, after.smooth_mm)
     for name in ("move_logit", "trust_logit", "confidence", "nudge_factor"):
         assert torch.equal(getattr(before, name), getattr(after, name)), name
-    assert all(map(torch.equal, before.wishes, after.wishes))
+    assert all(map(torch.equal, before.donor_weights, after.donor_weights))
     assert "--only-smoothing" in load_model("b.onnx").info.made_by
 
 
@@ -158,8 +158,10 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
         torch.stack([Neighbours(image, 5).at(step) for step in steps.tolist()], -1)
         for image in (steering.smooth_mm, steering.trust - guards.distrust(span, moves))
     )
-    wishes = Wishes(*(wish[..., None] for wish in steering.wishes))
-    best = donor_scores(images[0][..., None], wishes, donors_mm, trusts, steps).argmax(-1, True)
+    donor_weights = DonorScoreWeights(*(each[..., None] for each in steering.donor_weights))
+    best = donor_scores(images[0][..., None], donor_weights, donors_mm, trusts, steps).argmax(
+        -1, True
+    )
     donor_mm = donors_mm.gather(-1, best)[..., 0]
     if trainer.net.architecture.has_slow_rules:
         donor_mm = guards.on_the_closer_side(

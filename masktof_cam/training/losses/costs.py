@@ -11,7 +11,7 @@ from masktof_cam.evaluation.real_lens_metrics import LIMIT_SHARE, MIN_LIMIT_MM
 from masktof_cam.model.neighbours import window_maxima
 from masktof_cam.training.data.batches import Batch
 
-# Costs are in limits: a point that is 0.6 % off costs 1, and what follows is added.
+# Errors are in units of the tolerance, max(5 mm, 0.6 % of the depth). These are added to them.
 _SMALL_ERROR_WEIGHT = 1.2  # most points are within noise of their surface, and they matter too
 _WRONG_COST = 4.5
 _FLYING_COST = 28.0
@@ -63,7 +63,7 @@ class Truth(NamedTuple):
         return _smaller(*(depth_mm - depth_mm.clamp(*ends) for ends in (ends_mm[:2], ends_mm[2:])))
 
     def miss(self, depth_mm: Tensor) -> Tensor:
-        """In limits."""
+        """In units of the tolerance."""
         return self.gap_mm(depth_mm).abs() / self.limit_mm
 
     def weights(self) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from masktof_cam.model.gathering import Ring, Wishes, donor_scores, donor_steps
+from masktof_cam.model.gathering import DonorScoreWeights, Ring, donor_scores, donor_steps
 from masktof_cam.model.neighbours import DIRECTIONS, Neighbours
 from masktof_cam.model.net import Steering
 from masktof_cam.training.losses.costs import Truth, cost
@@ -31,11 +31,13 @@ class _Choosers:
         self, steering: Steering, truth: Truth, miss: Tensor, rings: Sequence[Ring]
     ) -> None:
         self._shape = _, _, height, width = miss.shape
-        # Noise that is already there draws lots, so that a step depends on its batch alone.
-        lots = (truth.measured_mm * 37.1 + steering.trust_logit.detach() * 1e3) % 1
-        urge = miss.clamp(max=2) + 2 * steering.move_logit.detach().sigmoid() + 0.3 * lots
+        # A hash of the depth breaks ties, so that a step is deterministic.
+        tie_break = (truth.measured_mm * 37.1 + steering.trust_logit.detach() * 1e3) % 1
+        sampling_priority = (
+            miss.clamp(max=2) + 2 * steering.move_logit.detach().sigmoid() + 0.3 * tie_break
+        )
         self._places = (
-            (urge * steering.valid)
+            (sampling_priority * steering.valid)
             .flatten()
             .topk(int(miss.numel() * _CHOOSING_SHARE), sorted=False)
             .indices
@@ -48,9 +50,13 @@ class _Choosers:
             steps[:, 0] * pitch + steps[:, 1]
         )
         self.donors_mm = self.around(steering.smooth_mm.detach())
-        wishes = Wishes(*map(self.own, steering.wishes))
+        donor_weights = DonorScoreWeights(*map(self.own, steering.donor_weights))
         self.scores = donor_scores(
-            self.own(truth.measured_mm), wishes, self.donors_mm, self.around(steering.trust), steps
+            self.own(truth.measured_mm),
+            donor_weights,
+            self.donors_mm,
+            self.around(steering.trust),
+            steps,
         )
         self.best = self.scores.argmax(1, keepdim=True)
         self.best_mm = self._padded(steering.smooth_mm).gather(
@@ -71,18 +77,18 @@ class _Choosers:
         return image.flatten().scatter(0, self._places, column[:, 0]).view(self._shape)
 
 
-def _doubt(logit: Tensor, is_true: Tensor, truth: Truth) -> Tensor:
+def masked_bce(logit: Tensor, is_true: Tensor, truth: Truth) -> Tensor:
     target = is_true * (1 - truth.is_lost)
     doubt = functional.binary_cross_entropy_with_logits(logit, target, reduction="none")
     return (doubt * (truth.measured_mm > 0)).mean()
 
 
-def _beliefs_loss(
+def confidence_loss(
     steering: Steering, smooth_miss: Tensor, final_miss: Tensor, truth: Truth
 ) -> Tensor:
     """Teaches the confidence, and which points make good donors."""
-    trust = _doubt(steering.trust_logit, smooth_miss < 0.6, truth)
-    return _doubt(steering.right_logit, final_miss <= 1, truth) + _TRUST_WEIGHT * trust
+    trust = masked_bce(steering.trust_logit, smooth_miss < 0.6, truth)
+    return masked_bce(steering.right_logit, final_miss <= 1, truth) + _TRUST_WEIGHT * trust
 
 
 def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
@@ -107,14 +113,14 @@ def _steepness(truth: Truth) -> Tensor:
     return (2 * (truth.ends_mm[3] - truth.ends_mm[0]) / truth.limit_mm - 1).clamp(0, 1)
 
 
-class _Lesson(NamedTuple):
+class SelectionLoss(NamedTuple):
     loss: Tensor  # for each chooser
     should_move: Tensor
 
 
 def _choosing_lesson(
     choosers: _Choosers, steering: Steering, truth: Truth, progress: float
-) -> _Lesson:
+) -> SelectionLoss:
     """The expected cost of each choice, plus terms that keep every choice learning."""
     own_truth, move_logit = Truth(*map(choosers.own, truth)), choosers.own(steering.move_logit)
     donors_mm, factor = choosers.donors_mm, choosers.own(steering.nudge_factor).detach()
@@ -133,7 +139,7 @@ def _choosing_lesson(
         torch.softmax(-2 * costs, 1) * log_chances
     ).sum(1, keepdim=True)
     expected = torch.lerp(stay_cost, move_cost, moves) * min(1, progress * 10)
-    return _Lesson(expected + (1 - 0.85 * progress) * told, should_move)
+    return SelectionLoss(expected + (1 - 0.85 * progress) * told, should_move)
 
 
 def _finished(choosers: _Choosers, steering: Steering, moves: Tensor) -> Tensor:
@@ -167,7 +173,7 @@ def gathering_loss(
     return (
         ((choosing + result_cost) * weights).mean()
         + _slope_loss(result_mm, slope_weights, truth)
-        + _beliefs_loss(steering, smooth_miss, final_miss, truth)
+        + confidence_loss(steering, smooth_miss, final_miss, truth)
     )
 
 
@@ -180,7 +186,7 @@ def one_depth(steering: Steering, truth: Truth, rings: Sequence[Ring]) -> tuple[
     soft_mm = torch.lerp(donors_mm[:, :1], mean_mm, move_logit.sigmoid())
     result_mm = _finished(choosers, steering, move_logit > 0)
     carrier = choosers.put(soft_mm - soft_mm.detach(), torch.zeros_like(result_mm))
-    return result_mm + carrier, _beliefs_loss(steering, smooth_miss, truth.miss(result_mm), truth)
+    return result_mm + carrier, confidence_loss(steering, smooth_miss, truth.miss(result_mm), truth)
 
 
 def regression_loss(refined_mm: Tensor, truth: Truth) -> Tensor:
