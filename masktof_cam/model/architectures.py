@@ -16,8 +16,6 @@ class Architecture:
     layers: Layers
     smoothing_px: tuple[int, ...]  # the distance of each pass before the move; one more follows it
     rings: tuple[Ring, ...]
-    #: Whether it takes the time for the rules that straighten rims and keep thin relief.
-    has_slow_rules: bool
     #: The head's planes that have a value for each pixel, or None for all. The rest have one for
     #: each 2 x 2 block, which is a quarter of the work.
     by_pixel: tuple[str, ...] | None
@@ -34,19 +32,18 @@ def _rings(axes_px: tuple[int, ...], diagonals_px: tuple[int, ...]) -> tuple[Rin
 #: For a camera with no mask.
 ARCHITECTURES = {
     "fast": Architecture(
-        tuple(features.BASIC_PLANES),
+        # Its other planes saturate, and only "gap" tells the lip beside a wide one from a wire.
+        (*features.BASIC_PLANES, "gap"),
         Layers((16, 16, 32), ("", "s", "ss"), ("", "")),
         (1, 2),
         _rings((1, 2, 4), (1,)),
-        has_slow_rules=False,
         by_pixel=("move", "trust", "farther", "down", "across", "nudge"),
     ),
     "quality": Architecture(
-        tuple(features.PLANES),
+        tuple(name for name in features.PLANES if name != "gap"),
         Layers((32, 48, 64), ("s", "sss", "sss"), ("ss", "ss")),
         (1, 2, 3),
         _rings((1, 2, 3, 5), (1, 2, 4)),
-        has_slow_rules=True,
         by_pixel=None,
     ),
 }

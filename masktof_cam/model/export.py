@@ -70,7 +70,8 @@ class _SmoothingLast(torch.nn.Module):
         self.net = net
 
     def forward(self, *inputs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        return self.net(*inputs[:-1], smoothing=inputs[-1])
+        prediction = self.net(*inputs[:-1], smoothing=inputs[-1])
+        return prediction.refined_mm, prediction.confidence
 
 
 def export_onnx(

@@ -44,6 +44,7 @@ BASIC_PLANES = {
 PLANES = {
     **BASIC_PLANES,
     **dict.fromkeys(("jump across", "jump down", "bend falling", "bend rising"), _SIGNED),
+    "gap": Scaling(0.2, 3),
 }
 
 
@@ -114,6 +115,7 @@ def extract(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> Features:
             light / window_maxima(own_light, _WINDOW_RADIUS_PX) + 1e-5
         ),
         "valid": lambda: valid,
+        "gap": lambda: relative_span,
         "jump across": lambda: _squashed(across, _JUMP_KNEE),
         "jump down": lambda: _squashed(down, _JUMP_KNEE),
         "bend falling": lambda: diagonal_bend(DIRECTIONS[2]),

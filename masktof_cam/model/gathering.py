@@ -70,9 +70,9 @@ def donor_scores(
     trusts: Tensor,
     steps: Tensor,
 ) -> Tensor:
-    """For training, where only some pixels choose: one row for each, and a column for each step."""
-    lengths = steps.float().norm(dim=1)
-    down, across = (steps / lengths.clamp(min=1)[:, None]).T
+    """For the loss, which samples pixels: one column for each, and a row for each step."""
+    lengths = steps.float().norm(dim=1, keepdim=True)
+    down, across = (steps / lengths.clamp(min=1)).split(1, 1)
     places = weights.down * down + weights.across * across - weights.closer * lengths
     return trusts + _Sides(depth_mm, weights.farther).score(donors_mm) + places
 

@@ -10,8 +10,9 @@ from masktof_cam.simulation.shapes import Rng, log_uniform
 from masktof_cam.simulation.solids import Canvas, Relief, Surfaces
 
 _BACK_MM = 1000.0  # patches are given their size later
-_STYLES = {"mixed": 0.36, "pile": 0.17, "rack": 0.2, "plate": 0.11, "board": 0.16}
-_ENGRAVED_SHARE = 0.12  # of the walls that would be flat
+_STYLES = {"mixed": 0.3, "pile": 0.2, "rack": 0.21, "plate": 0.12, "board": 0.17}
+_ENGRAVED_SHARE = 0.15  # of the walls that would be flat
+_WIRED_SHARE = 0.3  # of the patches
 
 
 class _Studio:
@@ -59,7 +60,9 @@ class _Studio:
         kind, stretch = rng.choice(5, p=[0.35, 0.25, 0.1, 0.1, 0.2]), log_uniform(rng, 0.6, 1.6)
 
         if rng.random() < 0.25:
-            return self._ridges(depth_mm, angle, rng.uniform(0.006, 0.022))
+            return self._ridges(depth_mm, angle, rng.uniform(0.006, 0.022), (1, 2.8))
+        if rng.random() < 0.12:
+            return self._ridges(depth_mm, angle, rng.uniform(0.015, 0.04), (0.4, 1))
 
         def height(x_mm: np.ndarray, y_mm: np.ndarray) -> np.ndarray:
             along, across = x_mm * cos + y_mm * sin, (y_mm * cos - x_mm * sin) * stretch
@@ -76,11 +79,13 @@ class _Studio:
 
         return height
 
-    def _ridges(self, depth_mm: float, angle: float, height_share: float) -> Relief:
+    def _ridges(
+        self, depth_mm: float, angle: float, height_share: float, sigmas_px: tuple[float, float]
+    ) -> Relief:
         """Welds, seams and grooves, straight or in rings, which look like blurred wires."""
         rng, mm_per_px = self._rng, depth_mm / self._focal_px
         apart_mm = log_uniform(rng, 10, 45) * mm_per_px
-        width_mm = log_uniform(rng, 1, 2.8) * mm_per_px
+        width_mm = log_uniform(rng, *sigmas_px) * mm_per_px
         height_mm = depth_mm * height_share * float(rng.choice([1, -1]))
         cos, sin = float(np.cos(angle)), float(np.sin(angle))
         middle_mm = self._point_mm(depth_mm, 1.5) if rng.random() < 0.35 else None
@@ -99,7 +104,7 @@ class _Studio:
         """Lines only a few times as deep as a camera's noise."""
         rng = self._rng
         angle = rng.uniform(0, np.pi) if rng.random() < 0.6 else rng.integers(2) * np.pi / 2
-        return self._ridges(depth_mm, angle, log_uniform(rng, 0.002, 0.007))
+        return self._ridges(depth_mm, angle, log_uniform(rng, 0.002, 0.007), (1, 2.8))
 
     def wall(self, is_rough: bool) -> None:
         rng, point_mm = self._rng, self._point_mm(_BACK_MM, 0)
@@ -152,6 +157,30 @@ class _Studio:
         )
         self.canvas.paint(np.where(outline, surface_mm, 1e6).astype(np.float32), self._albedo())
 
+    def wires(self) -> None:
+        """A cable, or a few side by side as legs and railings are. They may sag and lean."""
+        rng, samples = self._rng, self.canvas.samples_per_side
+        angle = rng.uniform(0, np.pi)
+        if rng.random() < 0.4:
+            angle = rng.integers(2) * np.pi / 2 + rng.normal(0, 0.08)
+        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+        steps_px = np.arange(self._size, dtype=np.float32) / samples
+        x_px, y_px = (steps_px - float(rng.uniform(4, self._side_px - 4)) for _ in range(2))
+        along_px = x_px * cos + y_px[:, None] * sin
+        across_px = y_px[:, None] * cos - x_px * sin - along_px**2 * float(rng.normal(0, 0.003))
+        count, pitch_px = (1 if rng.random() < 0.75 else rng.integers(2, 5)), rng.uniform(3.5, 12)
+        across_px -= np.rint(across_px / pitch_px).clip(0, count - 1) * pitch_px
+        is_hit = np.abs(across_px) < log_uniform(rng, 0.25, 1.8)
+        is_hit &= np.abs(along_px) < log_uniform(rng, 5, 90)
+        if not is_hit.any():
+            return
+        behind_mm = float(np.median(self.canvas.depth_mm[is_hit]))
+        depth_mm = behind_mm / (1 + log_uniform(rng, 0.04, 1.8))
+        surface_mm = depth_mm * (1 + along_px * float(rng.normal(0, 0.001)))
+        self.canvas.paint(
+            np.where(is_hit, surface_mm, np.float32(1e6)), log_uniform(rng, 0.03, 0.9)
+        )
+
 
 def random_surfaces(rng: Rng, side_px: int) -> Surfaces:
     studio, style = _Studio(rng, side_px), rng.choice(list(_STYLES), p=list(_STYLES.values()))
@@ -159,15 +188,15 @@ def random_surfaces(rng: Rng, side_px: int) -> Surfaces:
     depth_ratio = {
         "pile": log_uniform(rng, 0.04, 0.35),
         "rack": log_uniform(rng, 0.2, 3),
-        "board": log_uniform(rng, 1, 9),
+        "board": log_uniform(rng, 1.5, 9),
     }.get(style, log_uniform(rng, 0.05, 2))
 
     def depth_mm() -> float:
         return _BACK_MM / (1 + depth_ratio * rng.uniform(0.6 if style == "board" else 0, 1))
 
-    if style in ("mixed", "rack") and rng.random() < 0.3:
+    while style in ("mixed", "rack", "pile") and rng.random() < 0.33:
         studio.floor(depth_mm())
-    most = {"mixed": 10, "pile": 22, "rack": 12, "plate": 1.3, "board": 2.5}[style]
+    most = {"mixed": 10, "pile": 22, "rack": 12, "plate": 1.3, "board": 3}[style]
     thin_share, sheet_share = rng.choice([0, 0.15, 0.5]), rng.choice([0, 0.3, 0.7])
     for _ in range(int(log_uniform(rng, most / 5, most))):
         if style == "mixed" and rng.random() < sheet_share:
@@ -178,6 +207,8 @@ def random_surfaces(rng: Rng, side_px: int) -> Surfaces:
             studio.solid(depth_mm(), size_px, is_upright, thin_share * (style != "board"))
     if style == "board" and studio.canvas.depth_mm.min() > _BACK_MM / 2:
         studio.solid(depth_mm(), 20, True, 0)
+    for _ in range(rng.integers(1, 5) if rng.random() < _WIRED_SHARE and style != "board" else 0):
+        studio.wires()
     surfaces = studio.canvas.surfaces()
     albedo = surfaces.albedo
     if rng.random() < 0.3:  # as in a photograph, whose edges are softer than the geometry's

@@ -9,11 +9,13 @@ import cv2
 import numpy as np
 
 from masktof_cam.simulation import real_lens, shapes
+from masktof_cam.simulation.camera_ranges import CameraRanges, Range
 from masktof_cam.simulation.shapes import Rng, log_uniform
 from masktof_cam.simulation.solids import Surfaces
 from masktof_cam.simulation.tof import phase_range_mm
 
-_FREQUENCIES_HZ = (20e6, 24e6, 37e6, 50e6, 75e6, 75e6, 75e6, 75e6, 100e6, 120e6)
+#: Nothing is nearer than this share of the nearest background.
+_NEAREST_SHARE = 0.43
 
 
 class Capture(NamedTuple):
@@ -39,19 +41,31 @@ def _noise(rng: Rng, size: int) -> np.ndarray:
     return noise
 
 
-def _random_camera(rng: Rng) -> real_lens.Camera:
-    is_typical = rng.random() < 0.65
+def _mostly_central(rng: Rng, ends: Range) -> float:
+    """On a logarithmic scale, the middle of the range is the most likely."""
+    return float(np.sqrt(log_uniform(rng, *ends) * log_uniform(rng, *ends)))
+
+
+def _random_camera(ranges: CameraRanges, rng: Rng) -> real_lens.Camera:
     tails = {
         (log_uniform(rng, 0.01, 0.2), rng.uniform(1.2, 2.8)): 0.14,
         (log_uniform(rng, 0.003, 0.05), rng.uniform(4, 8)): 0.05,
     }
     return real_lens.Camera(
-        blur_px=rng.uniform(0.2, 1.15) if rng.random() < 0.95 else rng.uniform(1.15, 1.8),
-        frequency_hz=float(rng.choice(_FREQUENCIES_HZ)),
-        noise_share=log_uniform(rng, *((4e-4, 2.2e-3) if is_typical else (1.5e-4, 1.4e-2))),
-        min_amplitude=0.02 if is_typical else log_uniform(rng, 1e-3, 0.1),
+        blur_px=_mostly_central(rng, ranges.blur_px),
+        frequency_hz=float(rng.uniform(*ranges.frequency_mhz)) * 1e6,
+        noise_share=_mostly_central(rng, ranges.noise_percent) / 100,
+        min_amplitude=0.02 if rng.random() < 0.65 else log_uniform(rng, 1e-3, 0.1),
         tails=tuple(tail for tail, chance in tails.items() if rng.random() < chance),
     )
+
+
+def _dim_lines(light: np.ndarray, rng: Rng) -> np.ndarray:
+    """Unwrapping fails where little light is left, as where two phases cancel along an edge."""
+    is_dim = light < np.median(light[::3, ::3]) * log_uniform(rng, 0.1, 0.6)
+    is_dim &= rng.random(light.shape) < rng.uniform(0.2, 1)
+    areas = cv2.morphologyEx(is_dim.view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+    return is_dim & (areas == 0)
 
 
 def _unwrapping_guide_mm(
@@ -60,9 +74,13 @@ def _unwrapping_guide_mm(
     choice = rng.random()
     if samples_mm.max() < 0.97 * range_mm and choice < 0.8:  # one frequency, so never unwrapped
         return np.full_like(mixture.mean_depth_mm, range_mm / 2)
-    if choice < 0.6:
-        return mixture.mean_depth_mm
-    return samples_mm[len(samples_mm) // 2] if choice < 0.8 else samples_mm.mean(0)
+    guide_mm = mixture.mean_depth_mm
+    if choice >= 0.6:
+        guide_mm = samples_mm[len(samples_mm) // 2] if choice < 0.8 else samples_mm.mean(0)
+    if samples_mm.max() > range_mm and rng.random() < 0.2:
+        is_short = _dim_lines(np.abs(mixture.phasor), rng) & (guide_mm > range_mm)
+        guide_mm = guide_mm - range_mm * is_short
+    return guide_mm
 
 
 def _wrong_depths_mm(own_mm: np.ndarray, range_mm: float, rng: Rng) -> np.ndarray:
@@ -142,32 +160,55 @@ def _add_sunlight(
     return is_lost
 
 
-def random_capture(patch: Surfaces, rng: Rng) -> Capture:
-    """Give a square patch a size of 0.4 to 9 m, and look at it."""
-    back_mm = log_uniform(rng, 700, 7000) if rng.random() < 0.7 else rng.uniform(3000, 7000)
-    scale = max(back_mm / 1000, 300 / float(patch.depth_mm.min()))
+def _printed(surfaces: Surfaces, blur_px: float, rng: Rng) -> tuple[Surfaces, np.ndarray]:
+    """With dark print, which many cameras read too far. Also gives each pixel's factor on depth."""
+    samples, size = surfaces.samples_per_side, len(surfaces.albedo)
+    is_inked = shapes.random_print(rng, size, samples)
+    albedo = surfaces.albedo * np.where(is_inked, np.float32(log_uniform(rng, 0.04, 0.25)), 1)
+    cover = cv2.GaussianBlur(is_inked.astype(np.float32), (0, 0), blur_px * samples)
+    cover = cv2.resize(cover, (size // samples,) * 2, interpolation=cv2.INTER_AREA)
+    factor = 1 + log_uniform(rng, 0.015, 0.16) * cover ** log_uniform(rng, 0.8, 2.5)
+    return dataclasses.replace(surfaces, albedo=albedo), factor
+
+
+def random_capture(patch: Surfaces, ranges: CameraRanges, rng: Rng) -> Capture:
+    """Give a square patch a size, and look at it."""
+    is_logarithmic = rng.random() < 0.5
+    back_mm = (
+        log_uniform(rng, *ranges.depth_mm) if is_logarithmic else rng.uniform(*ranges.depth_mm)
+    )
+    scale = max(back_mm / 1000, _NEAREST_SHARE * ranges.depth_mm[0] / float(patch.depth_mm.min()))
     albedo = patch.albedo
     has_wide_gap = patch.depth_mm.min() < 300
-    if rng.random() < (0.5 if has_wide_gap else 0.07):  # dark things before pale ones
+    if rng.random() < (0.7 if has_wide_gap else 0.07):  # dark things before pale ones
         albedo = albedo * (patch.depth_mm / np.median(patch.depth_mm[::7, ::7])) ** np.float32(
-            rng.uniform(1, 2.6)
+            rng.uniform(1.1, 2.3)
         )
     surfaces = Surfaces(patch.depth_mm * np.float32(scale), albedo, patch.samples_per_side)
-    camera, span_mm = _random_camera(rng), float(np.ptp(surfaces.depth_mm))
-    if span_mm > 0.4 * back_mm and rng.random() < (0.45 if has_wide_gap else 0.2):
-        # One frequency, which just holds the scene.
-        range_mm = float(surfaces.depth_mm.max()) * rng.uniform(1.04, 1.3)
-        camera = dataclasses.replace(camera, frequency_hz=phase_range_mm(1.0) / range_mm)
+    camera, span_mm = _random_camera(ranges, rng), float(np.ptp(surfaces.depth_mm))
+    if span_mm > 0.4 * back_mm and rng.random() < (0.7 if has_wide_gap else 0.15):
+        # Across most of a turn of phase, mixed pixels read nearer than both surfaces: a false lip.
+        range_mm = span_mm * rng.uniform(0.8, 1.5)
+        frequency_mhz = float(np.clip(phase_range_mm(1e6) / range_mm, *ranges.frequency_mhz))
+        camera = dataclasses.replace(camera, frequency_hz=frequency_mhz * 1e6)
     if rng.random() < 0.06:  # a decimated or rendered image, in which nothing is mixed
         each = np.s_[:: patch.samples_per_side, :: patch.samples_per_side]
         surfaces = Surfaces(surfaces.depth_mm[each], surfaces.albedo[each], 1)
         noise_share = camera.noise_share * (rng.random() < 0.8)
         camera = dataclasses.replace(camera, blur_px=0.1, noise_share=noise_share, tails=())
+    print_factor = None
+    if not has_wide_gap and rng.random() < 0.04:
+        surfaces, print_factor = _printed(surfaces, camera.blur_px, rng)
     samples_mm = surfaces.by_pixel()
     size, range_mm = samples_mm.shape[-1], phase_range_mm(camera.frequency_hz)
     mixture = real_lens.mix(surfaces, camera)
     guide_mm = _unwrapping_guide_mm(mixture, samples_mm, range_mm, rng)
-    depth_mm, amplitude = real_lens.measure(mixture, camera, _noise(rng, size), guide_mm)
+    noise = _noise(rng, size)
+    if rng.random() < 0.2:  # read noise and ambient light, which swamp dark pixels
+        noise *= np.sqrt(1 + log_uniform(rng, 0.05, 0.6) / (np.abs(mixture.phasor) + 0.02))
+    depth_mm, amplitude = real_lens.measure(mixture, camera, noise, guide_mm)
+    if print_factor is not None:
+        depth_mm *= print_factor
     valid, is_lost = depth_mm > 0, np.zeros(depth_mm.shape, bool)
     if rng.random() < 0.2:  # each column has a converter of its own
         spread_mm = camera.noise_share * mixture.median_depth_mm * rng.uniform(0.2, 1)
@@ -190,6 +231,7 @@ def random_capture(patch: Surfaces, rng: Rng) -> Capture:
     if rng.random() < 0.12:  # saved with 8 bits, which may leave a dark scene just a few levels
         amplitude = np.minimum(np.rint(amplitude * log_uniform(rng, 0.3, 250)), 255)
     # Without amplitude, relief is hardest to tell from a blurred edge.
-    if rng.random() < (0.45 if np.ptp(samples_mm[0]) < 0.12 * back_mm else 0.17):
+    is_relief = np.ptp(samples_mm[0]) < 0.12 * back_mm
+    if print_factor is None and rng.random() < (0.45 if is_relief else 0.17):
         amplitude = np.zeros_like(amplitude)
     return Capture(depth_mm * (depth_mm > 20), amplitude, samples_mm, is_lost)

@@ -133,3 +133,18 @@ def random_texture(rng: Rng, size: int) -> np.ndarray:
     if rng.random() < 0.3:
         texture[random_outline(rng, size, thin_share=0.5)] += rng.normal(0, 0.25)
     return texture
+
+
+def random_print(rng: Rng, size: int, samples_per_side: int) -> np.ndarray:
+    """Where there is ink: dots, bars or letter-like marks, a few pixels across."""
+    u, v = (axis * (SUPERSAMPLING / samples_per_side) for axis in _axes(rng, size))
+    mark_px, kind = rng.uniform(2, 7), rng.random()
+    period_px = mark_px * rng.uniform(1.5, 3.5)
+    u_px, v_px = ((_phase(axis, period_px) - 0.5) * period_px for axis in (u, v))
+    if kind < 0.5:
+        is_inked = np.hypot(u_px, v_px) < mark_px / 2
+    elif kind < 0.7:
+        is_inked = (np.abs(u_px) < mark_px * 0.4) & (_phase(v, period_px * rng.uniform(1, 5)) < 0.6)
+    else:
+        is_inked = smooth_noise(rng, size, mark_px * samples_per_side / SUPERSAMPLING) > 0.75
+    return is_inked & (u < rng.uniform(0, 150))

@@ -15,8 +15,11 @@ from masktof_cam.errors import MaskTofError, check_format_version
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.training.recipe import PAPER_NETS, Recipe
 
+FORMAT_VERSION = 4
 #: Earlier checkpoints state no version. Their nets have other heads, and in 1, another trunk too.
-FORMAT_VERSION = 3
+_FIRST_WITH_THIS_HEAD = 3
+#: The first layer of version 3's small net for an ordinary camera: 11 planes of 2 x 2 pixels.
+_STEM_WITHOUT_GAP, _WEIGHTS_OF_A_PLANE = (16, 44), 4
 
 
 def load_weights(path: Path) -> dict[str, Any]:
@@ -32,6 +35,15 @@ def load_weights(path: Path) -> dict[str, Any]:
     if not isinstance(stored, dict):
         raise MaskTofError(f"{path} does not hold a dictionary of weights.")
     return stored
+
+
+def _with_gap_plane(state: Any) -> Any:
+    """The plane gets weights and a momentum of 0, so that the net gives what it gave."""
+    if isinstance(state, dict):
+        return {key: _with_gap_plane(value) for key, value in state.items()}
+    if isinstance(state, Tensor) and state.shape == _STEM_WITHOUT_GAP:
+        return nn.functional.pad(state, (0, _WEIGHTS_OF_A_PLANE))
+    return state
 
 
 @dataclass(frozen=True)
@@ -51,12 +63,16 @@ class Checkpoint:
             raise MaskTofError(f"{path} is not a checkpoint of `masktof-cam train`.")
         version = stored.get("format_version", 2 if "loss" in options else 1)
         check_format_version(version, FORMAT_VERSION, path)
-        return cls(path, version, options, steps, stored["states"])
+        states = stored["states"]
+        if version == 3 and options.get("arch") == "fast":
+            states = [_with_gap_plane(state) for state in states]
+        return cls(path, version, options, steps, states)
 
     @property
     def has_todays_net(self) -> bool:
         return (
-            self.format_version == FORMAT_VERSION or self.options.get("arch") in PAPER_NETS.values()
+            self.format_version >= _FIRST_WITH_THIS_HEAD
+            or self.options.get("arch") in PAPER_NETS.values()
         )
 
     @property
@@ -95,12 +111,14 @@ class Checkpoint:
         )
 
 
-def save_checkpoint(path: Path, recipe: Recipe, steps_done: int, parts: Sequence[Any]) -> None:
+def save_checkpoint(
+    path: Path, recipe: Recipe, steps_done: int, parts: Sequence[Any], overwrite: bool
+) -> None:
     stored = {
         "format_version": FORMAT_VERSION,
         "recipe": dataclasses.asdict(recipe),
         "steps_done": steps_done,
         "states": [part.state_dict() for part in parts],
     }
-    with atomic_file(path, overwrite=True) as stream:
+    with atomic_file(path, overwrite) as stream:
         torch.save(stored, stream)

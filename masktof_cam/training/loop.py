@@ -23,11 +23,17 @@ from masktof_cam.training.data.batches import Batch, make_batch
 from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.losses.costs import Truth
-from masktof_cam.training.losses.surface import gathering_loss, one_depth, regression_loss
+from masktof_cam.training.losses.surface import (
+    confidence_loss,
+    gathering_loss,
+    regression_loss,
+    with_soft_gradient,
+)
 from masktof_cam.training.optimisers import WithoutBfloat16, net_optimisers
 from masktof_cam.training.paper.losses import paper_loss
 from masktof_cam.training.paper.net import PaperNet
 from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.recipe_files import weights_path
 
 _MASK_LEARNING_RATE = 0.01
 _WARM_UP_STEPS = 50
@@ -46,11 +52,11 @@ class Trainer:
         self.steps_done = 0
         reuse_freed_memory()
         torch.manual_seed(recipe.seed)
-        start = Checkpoint.read(Path(recipe.start_from)) if recipe.start_from else None
+        start = Checkpoint.read(weights_path(recipe.start_from)) if recipe.start_from else None
         self._mask = _make_mask(recipe, start)
         if self._mask is not None:
             self._mask.to(device)
-        self.net = _make_net(recipe, self._mask is not None).to(device)
+        self.net = make_net(recipe, self._mask is not None).to(device)
         #: How far along the schedule the run begins.
         self._first_progress = 0.0
         if start is not None and start.has_todays_net:
@@ -68,12 +74,7 @@ class Trainer:
         self._batch_recipe = (
             dataclasses.replace(recipe, mask="stored") if has_stored_mask else recipe
         )
-        self._pool = ScenePool(
-            recipe.scenes,
-            self._batch_recipe.share_defocused,
-            recipe.seed,
-            [Path(path) for path in recipe.light_fields],
-        )
+        self._pool = ScenePool(self._batch_recipe)
         self._optimisers = net_optimisers(self.net, recipe.only_smoothing)
         self._mask_optimiser = (
             torch.optim.Adam(self._mask.parameters(), _MASK_LEARNING_RATE, betas=(0.9, 0.995))
@@ -121,11 +122,11 @@ class Trainer:
                 return regression_loss(refined_mm, truth)
             return self._paper_loss(refined_mm, batch)
         of_mask, rings = batch.mask_inputs(net.architecture.aperture_terms), net.architecture.rings
-        steering = net.steer(batch.depth_mm, batch.amplitude, *of_mask, recipe.bfloat16)
+        prediction = net(batch.depth_mm, batch.amplitude, *of_mask, bfloat16=recipe.bfloat16)
         if recipe.loss == "surface":
-            return gathering_loss(steering, truth, rings, progress, recipe.only_smoothing)
-        refined_mm, of_confidence = one_depth(steering, truth, rings)
-        return self._paper_loss(refined_mm, batch) + of_confidence
+            return gathering_loss(prediction, truth, rings, progress, recipe.only_smoothing)
+        refined_mm = with_soft_gradient(prediction, truth, rings)
+        return self._paper_loss(refined_mm, batch) + confidence_loss(prediction, truth)
 
     def _paper_loss(self, refined_mm: Tensor, batch: Batch) -> Tensor:
         """Where a pixel has several true depths, the one closest to its measurement stands."""
@@ -148,7 +149,12 @@ class Trainer:
         return [part for part in parts if part is not None]
 
     def save(self, path: Path) -> None:
-        save_checkpoint(path, self.recipe, self.steps_done, self._stateful())
+        save_checkpoint(path, self.recipe, self.steps_done, self._stateful(), overwrite=True)
+
+    def save_weights(self, path: Path, overwrite: bool) -> None:
+        """A checkpoint without the optimisers' state, which is enough to start from."""
+        parts = [part for part in (self.net, self._mask) if part is not None]
+        save_checkpoint(path, self.recipe, self.steps_done, parts, overwrite)
 
     def resume(self, path: Path) -> None:
         stored = Checkpoint.read(path)
@@ -206,7 +212,7 @@ def _make_mask(recipe: Recipe, start: Checkpoint | None) -> LearnedMask | None:
     return LearnedMask(pattern, recipe.light_share)
 
 
-def _make_net(recipe: Recipe, has_mask: bool) -> GatheringNet | PaperNet:
+def make_net(recipe: Recipe, has_mask: bool) -> GatheringNet | PaperNet:
     if recipe.arch not in ARCHITECTURES:
         return PaperNet(recipe.arch)
     architecture = (MASKED_ARCHITECTURES if has_mask else ARCHITECTURES)[recipe.arch]

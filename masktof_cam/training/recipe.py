@@ -6,6 +6,8 @@ import dataclasses
 import shlex
 from dataclasses import dataclass
 
+from masktof_cam.simulation.camera_ranges import CameraRanges, Range
+
 #: The paper's nets, by the names in the authors' args.json.
 PAPER_NETS = {
     "Refinement": "paper",
@@ -13,6 +15,9 @@ PAPER_NETS = {
     "RefinementBig": "paper-big",
     "RefinementGlobal": "paper-global",
 }
+#: The shipped models that come with a recipe and weights.
+SHIPPED_RECIPES = ("open", "open-fast")
+CAMERA_FIELDS = tuple(field.name for field in dataclasses.fields(CameraRanges))
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,14 @@ class Recipe:
     start_from: str | None = None
     light_fields: tuple[str, ...] = ()
     only_smoothing: bool = False
+    blur_px: Range = CameraRanges.blur_px
+    noise_percent: Range = CameraRanges.noise_percent
+    depth_mm: Range = CameraRanges.depth_mm
+    frequency_mhz: Range = CameraRanges.frequency_mhz
+
+    @property
+    def camera(self) -> CameraRanges:
+        return CameraRanges(self.blur_px, self.noise_percent, self.depth_mm, self.frequency_mhz)
 
     @property
     def share_defocused(self) -> float:
@@ -47,10 +60,14 @@ class Recipe:
         words = ["masktof-cam", "train"]
         for field in dataclasses.fields(self):
             flag, value = "--" + field.name.replace("_", "-"), getattr(self, field.name)
+            if value == field.default and field.name not in ("arch", "mask", "steps"):
+                continue
             if isinstance(value, bool):
-                words += [flag if value else "--no-" + flag[2:]] * (value != field.default)
+                words.append(flag if value else "--no-" + flag[2:])
+            elif field.name in CAMERA_FIELDS:
+                words += [flag, *map(str, value)]
             elif isinstance(value, tuple):
                 words += [word for item in value for word in (flag, item)]
-            elif value != field.default or field.name in ("arch", "mask", "steps"):
+            else:
                 words += [flag, str(value)]
         return shlex.join(words)

@@ -11,8 +11,8 @@ from masktof_cam.evaluation.capture_metrics import settled_points
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.model.architectures import ARCHITECTURES
 from masktof_cam.model.export import export_onnx
-from masktof_cam.model.guards import on_the_closer_side
-from masktof_cam.model.net import MAX_NUDGE_SHARE, GatheringNet
+from masktof_cam.model.head import MAX_NUDGE_SHARE
+from masktof_cam.model.net import GatheringNet
 from masktof_cam.refine.self_check import edges_frame
 
 FRAME = Frame(*edges_frame((64, 96), np.random.default_rng(2)))
@@ -39,7 +39,7 @@ def test_every_result_lies_within_the_nudge_of_a_smoothed_measured_neighbour(
 ):
     net, valid = wild_net(arch, spread), FRAME.valid
     export_onnx(net, tmp_path / "m.onnx", architecture=arch, mask=None, made_by="", overwrite=False)
-    smooth_mm = net.steer(*IMAGES, None, None).smooth_mm[0, 0].numpy()
+    smooth_mm = net(*IMAGES).proposal.smooth_mm[0, 0].numpy()
     # Smoothing only averages measured points nearby, and never reaches across an edge.
     window = np.ones((2 * sum(net.architecture.smoothing_px) + 1,) * 2, np.uint8)
     nearest_mm = cv2.erode(np.where(valid, FRAME.depth_mm, np.float32(1e9)), window)
@@ -79,8 +79,9 @@ def test_a_stray_that_is_left_is_doubted_however_sure_the_net_is(arch):
     net.head_bias[net.head_names.index("right")] = 9
     depth_mm = torch.full((1, 1, 32, 32), 2000.0)
     depth_mm[..., 5, 5], depth_mm[..., 16:, :], depth_mm[..., 24, 24] = 5000, 0, 1500
+    depth_mm[..., :12, 20] = 1000
     confidence = net(depth_mm, depth_mm, smoothing=torch.tensor(1.0))[1][0, 0]
-    # A point among holes has nothing to disagree with.
+    # A point among holes has nothing to disagree with, and a wire agrees with itself.
     assert torch.nonzero((confidence < 0.5) & (depth_mm[0, 0] > 0)).tolist() == [[5, 5]]
 
 
@@ -92,42 +93,3 @@ def test_no_point_of_low_relief_moves_however_keen_the_net_is(arch):
     refined_mm = wild_net(arch, 30, move_bias=9)(depth_mm, depth_mm, smoothing=torch.tensor(0.0))[0]
     has_moved = refined_mm != depth_mm
     assert not has_moved[..., :16].any() and has_moved[..., 16:].any()
-
-
-def refined_row(row_mm, move_logit, smoothing=1.0):
-    """By a net that smooths nothing, and wants the nearest donor that lies closest."""
-    net = wild_net("fast", 0, move_bias=move_logit / 3)
-    for name, bias in {"farther": -3, **{f"strength {n}": -1 for n in range(4)}}.items():
-        net.head_bias[net.head_names.index(name)] = bias
-    depth_mm = torch.tensor(row_mm, dtype=torch.float32).expand(1, 1, 16, 16)
-    return net(depth_mm, depth_mm, smoothing=torch.tensor(smoothing))[0][0, 0, 8].tolist()
-
-
-def test_beside_an_edge_weak_evidence_makes_a_short_move_but_no_long_one():
-    row_mm = [1000] * 7 + [1009, 1500] + [2000] * 7
-    assert refined_row(row_mm, -1)[7:9] == [1000, 1500]
-    assert refined_row(row_mm, -4) == refined_row(row_mm, -1, smoothing=0.0) == row_mm
-
-
-@pytest.mark.parametrize("wall_mm, expected_mm", [(2000, 800), (7000, 1000)])
-def test_across_a_wide_gap_a_line_that_overshoots_is_no_donor(wall_mm, expected_mm):
-    assert refined_row([1000] * 7 + [800, 1400] + [wall_mm] * 7, 1)[8] == expected_mm
-
-
-@pytest.mark.parametrize(
-    "row_mm, expected_mm",
-    [
-        ([1200, 1200, 1410, 2000, 2000], 1200),
-        ([2000, 2000, 1750, 1200, 1200], 2000),
-        ([1200, 1200, 1590, 2000, 2000], None),  # an even mix
-        ([1200, 1230, 1410, 2000, 2000], None),  # blurred
-        ([1200, 0, 1410, 2000, 2000], None),  # beside a hole, or a point that is not trusted
-        ([1200, 1200, 1410, 3000, 3000], None),  # perhaps only the near surface's glare
-        ([1200, 1200, 1100, 2000, 2000], None),  # not between them
-    ],
-)
-def test_the_one_mixed_pixel_of_a_sharp_edge_takes_the_closer_side(row_mm, expected_mm):
-    depth_mm = torch.tensor(row_mm, dtype=torch.float32).expand(1, 1, 5, 5)
-    trusted_mm = depth_mm * (torch.arange(5) != 2)
-    chosen_mm = on_the_closer_side(depth_mm, torch.full_like(depth_mm, 7), trusted_mm)
-    assert chosen_mm[0, 0, 2, 2] == (expected_mm or 7)

@@ -1,7 +1,9 @@
-"""Checkpoints of the two releases before this head. Each release wrote its own, by `LEARNED`."""
+"""Checkpoints of earlier releases. Each release wrote its own, by `LEARNED`."""
 
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -77,9 +79,40 @@ def test_an_earlier_net_cannot_train_only_its_smoothing(version, run):
 
 def test_a_checkpoint_that_does_not_fit_is_named(run):
     assert "made with --arch fast" in run(
-        "train", "--start-from", stored(2), "-o", "m.onnx", status=1
+        "train", "--arch", "quality", "--start-from", stored(2), "-o", "m.onnx", status=1
     )
     torch.save({"states": 3}, "other.pt")
     assert "not a checkpoint" in run("train", "--start-from", "other.pt", "-o", "m.onnx", status=1)
     torch.save({**torch.load(stored(2)), "format_version": 9}, "new.pt")
     assert "Upgrade" in run("train", "--start-from", "new.pt", "-o", "m.onnx", status=1)
+
+
+def test_a_checkpoint_of_version_3_opens_whole(run):
+    net, mask, _, muon, _ = torch.load(stored(3))["states"]
+    resumed, started = (
+        Trainer(LEARNED, CPU),
+        Trainer(Recipe("fast", start_from=str(stored(3))), CPU),
+    )
+    resumed.resume(stored(3))
+    assert resumed.steps_done == 5
+    for trainer in (resumed, started):
+        torch.testing.assert_close(trainer.net.state_dict(), net, rtol=0, atol=0)
+        assert trainer.mask.identity == Mask.from_glass(mask["logits"].numpy() > 0).identity
+    resumed.save(Path("again.pt"))
+    torch.testing.assert_close(torch.load("again.pt")["states"][3]["state"], muon["state"])
+    shutil.copy(stored(3), "m.checkpoint.pt")
+    printed = run(*LEARNED.command().split()[1:], "--resume", "-o", "m.onnx")
+    assert "from step 5" in printed and "earlier release" not in printed
+    run("train", "--start-from", stored(3), "--only-smoothing", "--steps", 2, "-o", "n.onnx")
+
+
+def test_the_small_net_of_version_3_gives_what_it_gave_and_trains_on():
+    path, results = stored(3).with_name("plain.pt"), np.load(stored(3).with_name("results.npz"))
+    trainer = Trainer(Recipe("fast", steps=12, batch=1, scenes=2), CPU)
+    trainer.resume(path)
+    with torch.no_grad():
+        prediction = trainer.net(*torch.from_numpy(results["smoothing 1"][:2, None, None]))
+    smooth_mm, move_logit = results["plain.pt"]
+    assert np.allclose(prediction.proposal.smooth_mm[0, 0], smooth_mm, atol=0.01)
+    assert np.allclose(prediction.move_logit[0, 0], move_logit, atol=1e-4)
+    assert np.isfinite(trainer.step()) and trainer.steps_done == 6

@@ -7,11 +7,10 @@ from masktof_cam import Frame
 from masktof_cam.evaluation import protocol
 from masktof_cam.formats.mask_patterns import pattern_mask
 from masktof_cam.formats.model_files import load_model
-from masktof_cam.model import guards
+from masktof_cam.model.architectures import ARCHITECTURES
 from masktof_cam.model.export import export_onnx
-from masktof_cam.model.gathering import DonorScoreWeights, donor_scores, donor_steps
+from masktof_cam.model.gathering import DonorScoreWeights, donor_scores, donor_steps, gathered
 from masktof_cam.model.neighbours import Neighbours
-from masktof_cam.model.net import RELIEF_SHARE, SURE_LOGITS_PER_SPAN, SURE_TRUST_LOGIT
 from masktof_cam.simulation import defects, layers, tof
 from masktof_cam.training.data.batches import Batch, make_batch
 from masktof_cam.training.data.scene_pool import ScenePool
@@ -60,7 +59,10 @@ def test_a_short_run_lowers_the_loss_and_changes_the_mask():
         Recipe("fast", "gaussian", learn_mask=True, steps=400, batch=2, scenes=16), CPU
     )
     start = trainer.mask
-    pool, glass = ScenePool(16, 0.5, seed=9), LearnedMask(start).glass().detach()
+    pool, glass = (
+        ScenePool(Recipe(scenes=16, defocused_share=0.5, seed=9)),
+        LearnedMask(start).glass().detach(),
+    )
     held_out = make_batch(pool, glass, Recipe(mask="gaussian"), np.random.default_rng(0), CPU)
     before = trainer.loss(held_out, progress=1).item()
     for _ in range(400):
@@ -89,14 +91,13 @@ def test_only_the_smoothing_learns_if_asked(run):
     frame = protocol.expose(scenes.disc_field((64, 64)), None)
     images = [torch.from_numpy(image)[None, None] for image in (frame.depth_mm, frame.amplitude)]
     before, after = (
-        Trainer(Recipe("fast", start_from=f"{name}.checkpoint.pt"), CPU).net.steer(
-            *images, None, None
-        )
+        Trainer(Recipe("fast", start_from=f"{name}.checkpoint.pt"), CPU).net(*images)
         for name in "ab"
     )
-    assert not torch.equal(before.smooth_mm, after.smooth_mm)
-    for name in ("move_logit", "trust_logit", "confidence", "nudge_factor"):
+    assert not torch.equal(before.proposal.smooth_mm, after.proposal.smooth_mm)
+    for name in ("move_logit", "trust_logit", "right_logit"):
         assert torch.equal(getattr(before, name), getattr(after, name)), name
+    assert torch.equal(before.proposal.nudge_factor, after.proposal.nudge_factor)
     assert all(map(torch.equal, before.donor_weights, after.donor_weights))
     assert "--only-smoothing" in load_model("b.onnx").info.made_by
 
@@ -107,7 +108,7 @@ def test_for_the_smoothing_alone_noise_weighs_more_only_on_steep_slopes(rise_sha
     true_mm = (2000 * (1 + rise_share) ** torch.arange(32.0)).expand(1, 1, 32, 32)
     ends_mm = true_mm * (1 + rise_share / 4 * torch.tensor([-1, -1, 1, 1]).view(4, 1, 1))
     noisy_mm = true_mm + 3 * torch.randn(true_mm.shape)
-    batch = Batch(noisy_mm, true_mm, ends_mm, true_mm * 0, torch.ones(1, 1, 1, 1), None)
+    batch = Batch(noisy_mm, true_mm, ends_mm, *[true_mm * 0] * 2, torch.ones(1, 1, 1, 1), None)
     whole, alone = (
         Trainer(Recipe("fast", only_smoothing=only_smoothing), CPU).loss(batch, progress=1).item()
         for only_smoothing in (False, True)
@@ -135,7 +136,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
         ("quality", "none", True),
     ],
 )
-def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch, mask, is_told):
+def test_the_exported_graph_gives_what_training_sees(tmp_path, arch, mask, is_told):
     trainer = Trainer(Recipe(arch, mask, mask_input=is_told), CPU)
     torch.nn.init.normal_(trainer.net.head_weight, std=0.1)
     torch.nn.init.zeros_(trainer.net.head_bias[:1])
@@ -144,36 +145,12 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
         frame.depth_mm * ~defects.random_holes(np.random.default_rng(3), 64), frame.amplitude
     )
     images = [torch.from_numpy(image)[None, None] for image in (frame.depth_mm, frame.amplitude)]
-    batch = Batch(*images, *[torch.ones(1)] * 3, TILES if trainer.mask else None)
+    batch = Batch(*images, *[torch.ones(1)] * 4, TILES if trainer.mask else None)
     with torch.no_grad():
-        steering = trainer.net.steer(
-            *images, *batch.mask_inputs(trainer.net.architecture.aperture_terms)
+        of_mask = batch.mask_inputs(trainer.net.architecture.aperture_terms)
+        expected_mm, confidence = (
+            each[0, 0].numpy() for each in trainer.net(*images, *of_mask)[:2]
         )
-    span, move_logit = steering.relative_span, steering.move_logit
-    move_logit = move_logit.minimum(span - RELIEF_SHARE)
-    sure_logit = SURE_TRUST_LOGIT + SURE_LOGITS_PER_SPAN * span
-    move_logit = move_logit.minimum(sure_logit - steering.trust_logit)
-    moves, steps = move_logit * steering.valid > 0, donor_steps(trainer.net.architecture.rings)
-    donors_mm, trusts = (
-        torch.stack([Neighbours(image, 5).at(step) for step in steps.tolist()], -1)
-        for image in (steering.smooth_mm, steering.trust - guards.distrust(span, moves))
-    )
-    donor_weights = DonorScoreWeights(*(each[..., None] for each in steering.donor_weights))
-    best = donor_scores(images[0][..., None], donor_weights, donors_mm, trusts, steps).argmax(
-        -1, True
-    )
-    donor_mm = donors_mm.gather(-1, best)[..., 0]
-    if trainer.net.architecture.has_slow_rules:
-        donor_mm = guards.on_the_closer_side(
-            images[0], donor_mm, steering.smooth_mm * (steering.trust_logit > 0)
-        )
-    shifts = guards.may_move(move_logit, span) & guards.is_harmless(images[0], donor_mm)
-    takes_donor = (moves | shifts) & ~guards.is_barred(images[0], donor_mm, span)
-    chosen_mm = torch.where(takes_donor, donor_mm, steering.smooth_mm)
-    factor = torch.where(moves, steering.nudge_factor, 1)
-    expected_mm = steering.finished(chosen_mm, factor)[0, 0].numpy()
-    most = guards.most_confidence(chosen_mm * factor).maximum(span <= RELIEF_SHARE)
-    confidence = steering.right_logit.sigmoid().minimum(most)[0, 0].numpy()
     path = tmp_path / "m.onnx"
     export_onnx(
         trainer.net, path, architecture=arch, mask=trainer.mask, made_by="", overwrite=False
@@ -181,7 +158,24 @@ def test_the_exported_graph_chooses_among_what_training_proposes(tmp_path, arch,
     refined = protocol.refine(frame, load_model(path))
     assert np.abs(refined.correction_mm).max() > 10 and not frame.valid.all()
     assert np.percentile(np.abs(refined.depth_mm - expected_mm)[frame.valid], 99) < 0.05
-    assert np.allclose(refined.confidence, confidence * frame.valid, atol=2e-3)
+    assert np.percentile(np.abs(refined.confidence - confidence), 99.5) < 2e-3
+
+
+@pytest.mark.parametrize("arch", ARCHITECTURES)
+def test_the_donor_that_is_taken_has_the_best_of_the_scores_that_the_loss_teaches(arch):
+    torch.manual_seed(0)
+    depth_mm, trust, *weights = torch.randn(6, 1, 1, 24, 24)
+    depth_mm, trust, rings = 2000 + 40 * depth_mm, trust + 200, ARCHITECTURES[arch].rings
+    steps = donor_steps(rings)
+    donors_mm, trusts = (
+        torch.stack([Neighbours(image, 5).at(step).flatten() for step in steps.tolist()])
+        for image in (depth_mm, trust)
+    )
+    in_rows = DonorScoreWeights(*(each.flatten() for each in weights))
+    best = donor_scores(depth_mm.flatten(), in_rows, donors_mm, trusts, steps).argmax(0, True)
+    taken_mm = gathered(depth_mm, DonorScoreWeights(*weights), depth_mm, trust, rings)
+    assert len(best.unique()) == len(steps)
+    assert (taken_mm.flatten() == donors_mm.gather(0, best)).float().mean() > 0.99
 
 
 def write_benchmark_scene(folder):

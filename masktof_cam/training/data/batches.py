@@ -15,6 +15,7 @@ from masktof_cam.evaluation.real_lens_metrics import miss_mm
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, MOMENT_BASIS, describe_apertures
 from masktof_cam.simulation import defects
 from masktof_cam.simulation.layers import PATCH_PX, Shot
+from masktof_cam.training.data.crests import crest_pixels
 from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.data.simulator import render
 from masktof_cam.training.learned_mask import mounted_apertures
@@ -31,6 +32,7 @@ class Batch:
     amplitude: Tensor  # 0 everywhere if there is none
     #: A pixel's true depths, as the two ends of its near group and then of its far one.
     truth_mm: Tensor
+    is_crest: Tensor  # 1 where the pixel stands for a thin thing
     is_lost: Tensor  # 1 where the measurement is only noise; `truth_mm` then repeats it
     is_real_lens: Tensor  # N x 1 x 1 x 1
     tiles: Tensor | None  # N x T x T x 9 x 9 registered apertures, repeating over the image
@@ -80,7 +82,7 @@ def _defocused_images(
     has_amplitude = [rng.random() > (0.3 if shot.is_rough else 0.02) for shot in shots]
     amplitude = amplitude * to(has_amplitude).view(-1, 1, 1)
     truth_mm = to([shot.field.truth_mm for shot in shots])
-    return torch.stack([depth_mm, amplitude, *[truth_mm] * 4, truth_mm * 0], 1)
+    return torch.stack([depth_mm, amplitude, *[truth_mm] * 4, *[truth_mm * 0] * 2], 1)
 
 
 def _real_lens_planes(capture: defects.Capture) -> np.ndarray:
@@ -101,14 +103,15 @@ def _real_lens_planes(capture: defects.Capture) -> np.ndarray:
         & (miss_mm(capture.depth_mm, samples_mm) > _BEYOND_REPAIR_SHARE * capture.depth_mm)
     )
     np.copyto(truth_mm, capture.depth_mm, where=is_lost & (capture.depth_mm > 0))
-    return np.stack([capture.depth_mm, capture.amplitude, *truth_mm, is_lost])
+    is_crest = crest_pixels(capture.depth_mm, nearest_mm) & ~is_lost
+    return np.stack([capture.depth_mm, capture.amplitude, *truth_mm, is_crest, is_lost])
 
 
 def _real_lens_images(
     pool: ScenePool, count: int, apertures: Tensor | None, rng: np.random.Generator, to: Any
 ) -> Tensor:
     """In focus, all views see the same, so a mask only dims each pixel."""
-    captures = (defects.random_capture(pool.draw_surfaces(rng), rng) for _ in range(count))
+    captures = (pool.draw_capture(rng) for _ in range(count))
     images = to([_real_lens_planes(capture) for capture in captures])
     if apertures is not None:
         # Some files hold amplitude that a flat field has already been divided out of.
@@ -142,11 +145,12 @@ def make_batch(
     ]
     tiles = None if registered is None else registered.unflatten(-1, (9, 9))
     images, tiles = _mirror(torch.cat(parts), tiles, rng)
-    depth_mm, amplitude, truth_mm, is_lost = (
-        part.contiguous() for part in images.split([1, 1, 4, 1], 1)
+    depth_mm, amplitude, truth_mm, is_crest, is_lost = (
+        part.contiguous() for part in images.split([1, 1, 4, 1, 1], 1)
     )
     is_real_lens = to(np.arange(size) >= defocused).view(-1, 1, 1, 1)
-    return Batch(depth_mm, amplitude, truth_mm.detach(), is_lost.detach(), is_real_lens, tiles)
+    answers = truth_mm.detach(), is_crest.detach(), is_lost.detach()
+    return Batch(depth_mm, amplitude, *answers, is_real_lens, tiles)
 
 
 def _mirror(

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Sequence
 
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
 from masktof_cam.evaluation.scenes import find_scene_folders, load_scene
-from masktof_cam.simulation import clutter, layers, tof
+from masktof_cam.simulation import clutter, defects, layers, tof
 from masktof_cam.simulation.layers import PATCH_PX, Shot
 from masktof_cam.simulation.lightfield import LightField
 from masktof_cam.simulation.solids import Surfaces
+from masktof_cam.training.recipe import Recipe
 
 
 class ScenePool:
     """Procedural patches, drawn on first use and kept, mixed with crops of users' light fields."""
 
-    def __init__(
-        self, size: int, defocused_share: float, seed: int, light_field_folders: Sequence[Path] = ()
-    ) -> None:
-        self._patch_count = max(1, round(size * defocused_share))
-        self._surfaces_count, self._seed = max(1, size - self._patch_count), seed
+    def __init__(self, recipe: Recipe) -> None:
+        self._patch_count = max(1, round(recipe.scenes * recipe.share_defocused))
+        self._surfaces_count = max(1, recipe.scenes - self._patch_count)
+        self._seed, self._camera = recipe.seed, recipe.camera
         self._patches: dict[int, layers.Patch] = {}
         self._surfaces: dict[int, Surfaces] = {}
         self._fields = [
             load_scene(folder)
-            for path in light_field_folders
-            for folder in find_scene_folders(path)
+            for path in recipe.light_fields
+            for folder in find_scene_folders(Path(path))
         ]
         if any(min(field.seen.shape[1:]) < PATCH_PX for field in self._fields):
             raise MaskTofError(f"Light fields for training must be at least {PATCH_PX} px a side.")
@@ -42,13 +41,13 @@ class ScenePool:
             self._patches[number] = layers.random_patch(np.random.default_rng([self._seed, number]))
         return layers.stage(self._patches[number], rng)
 
-    def draw_surfaces(self, rng: np.random.Generator) -> Surfaces:
+    def draw_capture(self, rng: np.random.Generator) -> defects.Capture:
         """For a real lens."""
         number = int(rng.integers(self._surfaces_count))
         if number not in self._surfaces:
             own = np.random.default_rng([self._seed, number, 2])
             self._surfaces[number] = clutter.random_surfaces(own, PATCH_PX)
-        return self._surfaces[number]
+        return defects.random_capture(self._surfaces[number], self._camera, rng)
 
 
 def _random_crop(field: LightField, rng: np.random.Generator) -> Shot:

@@ -9,86 +9,85 @@ from torch import Tensor
 from torch.nn import functional
 
 from masktof_cam.model.gathering import DonorScoreWeights, Ring, donor_scores, donor_steps
+from masktof_cam.model.head import Prediction
 from masktof_cam.model.neighbours import DIRECTIONS, Neighbours
-from masktof_cam.model.net import Steering
 from masktof_cam.training.losses.costs import Truth, cost
 
 #: Only this share of the pixels is taught to choose a donor: the wrong ones, those that want to
 #: move, and some at random.
-_CHOOSING_SHARE = 0.18
+_SAMPLED_SHARE = 0.16
 _MOVE_COST = 0.3
-_SLOPE_WEIGHT = 0.15
+_SLOPE_WEIGHT = 0.2
 #: Added on steep slopes, if only the smoothing learns. In a full run, edges would pay for it.
 _STEEP_WEIGHT = 0.7
 _TRUST_WEIGHT = 0.3
 _COST_OF_A_HOLE = 1e3
 
 
-class _Choosers:
-    """Some pixels, as one row each with a column for each donor."""
+class _Sample:
+    """Some pixels, as one column each with a row for each donor."""
 
-    def __init__(
-        self, steering: Steering, truth: Truth, miss: Tensor, rings: Sequence[Ring]
-    ) -> None:
-        self._shape = _, _, height, width = miss.shape
+    def __init__(self, prediction: Prediction, truth: Truth, rings: Sequence[Ring]) -> None:
+        smooth_mm = prediction.proposal.smooth_mm.detach()
+        self._shape = _, _, height, width = smooth_mm.shape
         # A hash of the depth breaks ties, so that a step is deterministic.
-        tie_break = (truth.measured_mm * 37.1 + steering.trust_logit.detach() * 1e3) % 1
+        tie_break = (truth.measured_mm * 37.1 + prediction.trust_logit.detach() * 1e3) % 1
         sampling_priority = (
-            miss.clamp(max=2) + 2 * steering.move_logit.detach().sigmoid() + 0.3 * tie_break
+            truth.miss(smooth_mm).clamp(max=2)
+            + 2 * prediction.move_logit.detach().sigmoid()
+            + 0.3 * tie_break
+            + truth.is_crest
         )
         self._places = (
-            (sampling_priority * steering.valid)
+            (sampling_priority * prediction.may_move)
             .flatten()
-            .topk(int(miss.numel() * _CHOOSING_SHARE), sorted=False)
+            .topk(int(smooth_mm.numel() * _SAMPLED_SHARE), sorted=False)
             .indices
         )
-        steps = donor_steps(rings).to(miss.device)
+        steps = donor_steps(rings).to(smooth_mm.device)
         self._margin_px = margin_px = max(ring.distance_px for ring in rings)
         pitch, rows = width + 2 * margin_px, self._places // width
         rows = rows + (rows // height * 2 + 1) * margin_px
-        self._donors = (rows * pitch + self._places % width + margin_px)[:, None] + (
-            steps[:, 0] * pitch + steps[:, 1]
+        self._donors = (rows * pitch + self._places % width + margin_px) + (
+            steps[:, :1] * pitch + steps[:, 1:]
         )
-        self.donors_mm = self.around(steering.smooth_mm.detach())
-        donor_weights = DonorScoreWeights(*map(self.own, steering.donor_weights))
+        self.donors_mm = self._around(smooth_mm)
         self.scores = donor_scores(
             self.own(truth.measured_mm),
-            donor_weights,
+            DonorScoreWeights(*map(self.own, prediction.donor_weights)),
             self.donors_mm,
-            self.around(steering.trust),
+            self._around(prediction.trust),
             steps,
         )
-        self.best = self.scores.argmax(1, keepdim=True)
-        self.best_mm = self._padded(steering.smooth_mm).gather(
-            0, self._donors.gather(1, self.best)[:, 0]
-        )[:, None]
-
-    def _padded(self, image: Tensor) -> Tensor:
-        return functional.pad(image, [self._margin_px] * 4).flatten()
 
     def own(self, images: Tensor) -> Tensor:
-        return images.flatten(-4).index_select(-1, self._places)[..., None]
+        return images.flatten(-4).index_select(-1, self._places)
 
-    def around(self, image: Tensor) -> Tensor:
-        return self._padded(image).gather(0, self._donors.flatten()).view_as(self._donors)
+    def _around(self, image: Tensor) -> Tensor:
+        padded = functional.pad(image, [self._margin_px] * 4).flatten()
+        return padded.gather(0, self._donors.flatten()).view_as(self._donors)
 
-    def put(self, column: Tensor, image: Tensor) -> Tensor:
+    def put(self, values: Tensor, image: Tensor) -> Tensor:
         """The image, with these pixels replaced."""
-        return image.flatten().scatter(0, self._places, column[:, 0]).view(self._shape)
+        return image.flatten().scatter(0, self._places, values).view(self._shape)
 
 
 def masked_bce(logit: Tensor, is_true: Tensor, truth: Truth) -> Tensor:
+    """Holes do not count, and a false return is never right."""
     target = is_true * (1 - truth.is_lost)
-    doubt = functional.binary_cross_entropy_with_logits(logit, target, reduction="none")
-    return (doubt * (truth.measured_mm > 0)).mean()
+    loss = functional.binary_cross_entropy_with_logits(logit, target, reduction="none")
+    return (loss * (truth.measured_mm > 0)).mean()
 
 
-def confidence_loss(
-    steering: Steering, smooth_miss: Tensor, final_miss: Tensor, truth: Truth
-) -> Tensor:
-    """Teaches the confidence, and which points make good donors."""
-    trust = masked_bce(steering.trust_logit, smooth_miss < 0.6, truth)
-    return masked_bce(steering.right_logit, final_miss <= 1, truth) + _TRUST_WEIGHT * trust
+def confidence_loss(prediction: Prediction, truth: Truth) -> Tensor:
+    """Teaches the confidence, and which points make good donors.
+
+    Both go by the true surfaces, so a crest that is kept at a mixed depth is doubted.
+    """
+    is_right = truth.surface_miss(prediction.refined_mm) <= 1
+    is_fit = truth.surface_miss(prediction.proposal.smooth_mm) < 0.6
+    trust_loss = masked_bce(prediction.trust_logit, is_fit, truth)
+    return masked_bce(prediction.right_logit, is_right, truth) + _TRUST_WEIGHT * trust_loss
 
 
 def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
@@ -98,7 +97,7 @@ def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
     bends_mm = torch.stack(
         [(torch.add(*around.pair(step)) - 2 * centre_mm).abs() for step in DIRECTIONS]
     )
-    is_smooth = (bends_mm.amax(0) < 0.6 * truth.limit_mm) & (truth.miss(truth.measured_mm) < 3)
+    is_smooth = (bends_mm.amax(0) < 0.6 * truth.limit_mm) & (truth.measured_miss < 3)
     counts = is_smooth * (1 - truth.is_lost) * (truth.measured_mm > 0)
     error, total = (result_mm - centre_mm) / (0.002 * centre_mm), result_mm.new_zeros(())
     for axis in (2, 3):
@@ -109,86 +108,79 @@ def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
 
 
 def _steepness(truth: Truth) -> Tensor:
-    """From 0 where a pixel's true depths span half of a limit, to 1 where they span a whole one."""
+    """From 0 where a pixel's true depths span half of the tolerance, to 1 where they span all."""
     return (2 * (truth.ends_mm[3] - truth.ends_mm[0]) / truth.limit_mm - 1).clamp(0, 1)
 
 
 class SelectionLoss(NamedTuple):
-    loss: Tensor  # for each chooser
+    loss: Tensor  # for each sampled pixel
     should_move: Tensor
 
 
-def _choosing_lesson(
-    choosers: _Choosers, steering: Steering, truth: Truth, progress: float
+def _selection_loss(
+    sample: _Sample, prediction: Prediction, truth: Truth, progress: float
 ) -> SelectionLoss:
     """The expected cost of each choice, plus terms that keep every choice learning."""
-    own_truth, move_logit = Truth(*map(choosers.own, truth)), choosers.own(steering.move_logit)
-    donors_mm, factor = choosers.donors_mm, choosers.own(steering.nudge_factor).detach()
-    costs = cost(donors_mm * factor, own_truth)[0] + _COST_OF_A_HOLE * (donors_mm <= 0)
-    stay_cost = cost(donors_mm[:, :1], own_truth)[0]
+    own_truth, move_logit = Truth(*map(sample.own, truth)), sample.own(prediction.move_logit)
+    donors_mm, factor = sample.donors_mm, sample.own(prediction.proposal.nudge_factor).detach()
+    # A few donors at a time stay in the cache.
+    costs = torch.cat([cost(some_mm * factor, own_truth) for some_mm in donors_mm.split(5)])
+    costs += _COST_OF_A_HOLE * (1 - donors_mm.sign())
+    stay_cost = cost(donors_mm[0], own_truth)
     # At first the net cannot choose, so a move is judged by the best donor that there is.
-    likely_cost = torch.lerp(
-        costs.amin(1, keepdim=True), costs.gather(1, choosers.best), min(1, progress * 4)
-    )
+    chosen_cost = cost(sample.own(prediction.proposal.donor_mm) * factor, own_truth)
+    likely_cost = torch.lerp(costs.amin(0), chosen_cost, min(1, progress * 4))
     should_move = torch.sigmoid(2 * (stay_cost - _MOVE_COST - likely_cost))
-    log_chances, moves = choosers.scores.log_softmax(1), move_logit.sigmoid()
-    move_cost = (log_chances.exp() * costs).sum(1, keepdim=True) + _MOVE_COST
+    log_chances, moves = sample.scores.log_softmax(0), move_logit.sigmoid()
+    move_cost = (log_chances.exp() * costs).sum(0) + _MOVE_COST
     # The expected cost alone stops teaching a choice once the net has given up on it.
     told = functional.binary_cross_entropy_with_logits(move_logit, should_move, reduction="none")
     told = told - should_move.maximum(moves.detach()) * (
-        torch.softmax(-2 * costs, 1) * log_chances
-    ).sum(1, keepdim=True)
+        torch.softmax(-2 * costs, 0) * log_chances
+    ).sum(0)
     expected = torch.lerp(stay_cost, move_cost, moves) * min(1, progress * 10)
     return SelectionLoss(expected + (1 - 0.85 * progress) * told, should_move)
 
 
-def _finished(choosers: _Choosers, steering: Steering, moves: Tensor) -> Tensor:
-    """The result, if the choosers that are marked take their best donors."""
-    smooth_mm = steering.smooth_mm
-    chosen_mm = torch.where(moves, choosers.best_mm, choosers.own(smooth_mm))
-    factor = torch.where(moves, choosers.own(steering.nudge_factor), 1.0)
-    return steering.finished(
-        choosers.put(chosen_mm, smooth_mm), choosers.put(factor, torch.ones_like(smooth_mm))
-    )
-
-
 def gathering_loss(
-    steering: Steering, truth: Truth, rings: Sequence[Ring], progress: float, only_smoothing: bool
+    prediction: Prediction,
+    truth: Truth,
+    rings: Sequence[Ring],
+    progress: float,
+    only_smoothing: bool,
 ) -> Tensor:
-    smooth_miss, weights = truth.miss(steering.smooth_mm), truth.weights()
-    choosers = _Choosers(steering, truth, smooth_miss, rings)
-    lesson = _choosing_lesson(choosers, steering, truth, progress)
-    # The others are only told to stay.
-    choosing = choosers.put(lesson.loss, 0.3 * functional.softplus(steering.move_logit))
+    weights, sample, proposal = (
+        truth.weights(),
+        _Sample(prediction, truth, rings),
+        prediction.proposal,
+    )
+    selection = _selection_loss(sample, prediction, truth, progress)
+    # The pixels that were not sampled are only told to stay.
+    choosing = sample.put(selection.loss, 0.3 * functional.softplus(prediction.move_logit))
     # A point that should have moved is moved for the net, or smoothing would learn to drag it.
-    wants_to = choosers.own(steering.move_logit) > 0
-    moves = wants_to | (lesson.should_move > 0.5)
-    result_mm = _finished(choosers, steering, moves)
-    result_cost, result_miss = cost(result_mm, truth)
-    final_miss = choosers.put(
-        torch.where(wants_to == moves, choosers.own(result_miss), choosers.own(smooth_miss)),
-        result_miss,
-    )
-    slope_weights = weights * (_SLOPE_WEIGHT + only_smoothing * _STEEP_WEIGHT * _steepness(truth))
+    should_move = sample.put(selection.should_move, torch.zeros_like(weights)) > 0.5
+    moves = prediction.may_move & ((prediction.move_logit > 0) | should_move)
+    result_mm = proposal.finished(*proposal.chosen_mm(moves))
+    slope_weight: Tensor | float = _SLOPE_WEIGHT
+    if only_smoothing:
+        slope_weight = _SLOPE_WEIGHT + _STEEP_WEIGHT * _steepness(truth)
     return (
-        ((choosing + result_cost) * weights).mean()
-        + _slope_loss(result_mm, slope_weights, truth)
-        + confidence_loss(steering, smooth_miss, final_miss, truth)
+        ((choosing * prediction.may_move + cost(result_mm, truth)) * weights).mean()
+        + _slope_loss(result_mm, weights * slope_weight, truth)
+        + confidence_loss(prediction, truth)
     )
 
 
-def one_depth(steering: Steering, truth: Truth, rings: Sequence[Ring]) -> tuple[Tensor, Tensor]:
-    """For the paper's losses: the result with a soft gradient, and the loss of the confidence."""
-    smooth_miss = truth.miss(steering.smooth_mm)
-    choosers = _Choosers(steering, truth, smooth_miss, rings)
-    move_logit, donors_mm = choosers.own(steering.move_logit), choosers.donors_mm
-    mean_mm = (choosers.scores.softmax(1) * donors_mm).sum(1, keepdim=True)
-    soft_mm = torch.lerp(donors_mm[:, :1], mean_mm, move_logit.sigmoid())
-    result_mm = _finished(choosers, steering, move_logit > 0)
-    carrier = choosers.put(soft_mm - soft_mm.detach(), torch.zeros_like(result_mm))
-    return result_mm + carrier, confidence_loss(steering, smooth_miss, truth.miss(result_mm), truth)
+def with_soft_gradient(prediction: Prediction, truth: Truth, rings: Sequence[Ring]) -> Tensor:
+    """For the paper's losses: the refined depth, with the gradient of a soft choice of donors."""
+    sample = _Sample(prediction, truth, rings)
+    mean_mm = (sample.scores.softmax(0) * sample.donors_mm).sum(0)
+    moves = sample.own(prediction.move_logit.sigmoid() * prediction.may_move)
+    soft_mm = torch.lerp(sample.donors_mm[0], mean_mm, moves)
+    refined_mm = prediction.refined_mm
+    return refined_mm + sample.put(soft_mm - soft_mm.detach(), torch.zeros_like(refined_mm))
 
 
 def regression_loss(refined_mm: Tensor, truth: Truth) -> Tensor:
     """For a net that gives one depth, as the paper's does."""
-    return (cost(refined_mm, truth)[0] * truth.weights()).mean()
+    return (cost(refined_mm, truth) * truth.weights()).mean()
