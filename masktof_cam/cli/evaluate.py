@@ -33,7 +33,9 @@ _HEADINGS = {
     "noise_mm": "noise mm",
     "flicker_percent": "flicker %",
     "settled_moved": "settled moved",
+    "thrown": "thrown",
     "strays": "strays",
+    "thin_lost_share": "thin lost",
     "plane_deg": "plane deg",
     "normals_deg": "normals deg",
     "normals_ratio": "normals",
@@ -85,7 +87,7 @@ def _named_folders(paths: tuple[Path, ...]) -> list[tuple[str, Path]]:
     "--capture",
     "captures",
     multiple=True,
-    help="A real sequence, to score by flatness, normals, rim and flicker. Repeatable.",
+    help="A real sequence, to score by flatness, normals, flicker and thin things. Repeatable.",
 )
 @click.option("--protocol", type=click.Choice(["both", "paper", "real-lens"]), default="both")
 @click.option(
@@ -151,6 +153,8 @@ def command(
         _echo_protocol("The real-lens protocol", report["real_lens"])
         report["surfaces"] = evaluation.surfaces()
         _echo_figures("Drawn surfaces", report["surfaces"])
+        report["wires"] = evaluation.wires()
+        _echo_figures("Wires", report["wires"])
     for capture in captures:
         with open_source(capture, **source_options) as source:
             frames = list(itertools.islice(source, _CAPTURE_FRAMES))

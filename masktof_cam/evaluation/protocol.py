@@ -14,7 +14,7 @@ from masktof_cam.evaluation.metrics import Scores
 from masktof_cam.evaluation.smoothing_peers import smoothed
 from masktof_cam.formats.model_files import Model
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.optics.lens import Intrinsics
+from masktof_cam.optics.lens import Intrinsics, Rays
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
@@ -41,19 +41,23 @@ def refine(frame: Frame, model: Model, registered: Pose = _ALIGNED, **refining: 
         return Refiner(stream, model, **{"provider": "cpu", **refining}).refine(frame)
 
 
-def _peer_keeps(raw: Frame) -> Iterator[tuple[str, np.ndarray]]:
-    assert raw.amplitude is not None
-    height, width = raw.depth_mm.shape
-    rays = Intrinsics(
-        sim_scenes.LENS.fx, sim_scenes.LENS.fy, (width - 1) / 2, (height - 1) / 2
-    ).rays(width, height)
+def peer_keeps(raw: Frame, rays: Rays | None) -> Iterator[tuple[str, np.ndarray]]:
+    """The points that each deleting filter keeps, if the frame has what that filter needs."""
     yield "jump filter", peer_filters.jump_filter(raw.depth_mm)
-    yield "libfreenect2", peer_filters.freenect2_filter(raw.depth_mm, raw.amplitude)
+    if raw.amplitude is not None:
+        yield "libfreenect2", peer_filters.freenect2_filter(raw.depth_mm, raw.amplitude)
+    if rays is None:
+        return
     yield "ray angle", peer_filters.ray_angle_filter(raw.depth_mm, rays)
     try:
         yield "Open3D", peer_filters.statistical_filter(raw.depth_mm, rays)
     except MaskTofError as error:
         warn(f"Open3D's filter is left out. {error}")
+
+
+def _simulated_rays(height: int, width: int) -> Rays:
+    lens = Intrinsics(sim_scenes.LENS.fx, sim_scenes.LENS.fy, (width - 1) / 2, (height - 1) / 2)
+    return lens.rays(width, height)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +78,7 @@ def outcomes(
 ) -> Iterator[Outcome]:
     """Raw first. A model for the plain camera is also cut to as many points as two peers keep."""
     yield Outcome(RAW, raw.depth_mm)
-    keeps = dict(_peer_keeps(raw)) if peers else {}
+    keeps = dict(peer_keeps(raw, _simulated_rays(*raw.depth_mm.shape))) if peers else {}
     for name, kept in keeps.items():
         yield Outcome(name, raw.depth_mm * kept)
     for name, depths_mm in smoothed(raw.depth_mm[None]) if peers else ():

@@ -11,7 +11,7 @@ from typing import Any, Callable, Iterator, Sequence
 import cv2
 import numpy as np
 
-from masktof_cam.evaluation import protocol, real_lens_protocol
+from masktof_cam.evaluation import protocol, real_lens_protocol, thin_things
 from masktof_cam.evaluation.capture_metrics import score_capture
 from masktof_cam.evaluation.metrics import score
 from masktof_cam.evaluation.real_lens_metrics import miss_mm, score_real_lens
@@ -113,6 +113,19 @@ class Evaluation:
             name: score_surfaces(method, self.seed)._asdict() for name, method in methods.items()
         }
 
+    def wires(self) -> dict[str, Any]:
+        pairs: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for raw in thin_things.wire_frames(self.seed):
+            masked = functools.partial(real_lens_protocol.dimmed, raw)
+            for outcome in protocol.outcomes(
+                raw, masked, self.models, self.refining, self.min_confidence, self.peers
+            ):
+                pairs.setdefault(outcome.method, []).append((outcome.depth_mm, raw.depth_mm))
+        return {
+            method: {"thin_lost_share": thin_things.wires_lost_share(depths_mm)}
+            for method, depths_mm in pairs.items()
+        }
+
     def _refined(self, model: Model, frame: Frame) -> Frame:
         mask = model.info.mask
         seen = real_lens_protocol.dimmed(frame, mask) if mask else frame
@@ -125,12 +138,22 @@ class Evaluation:
         raw_mm = np.stack([frame.depth_mm for frame in frames])[each].copy()
         rays = stream.rays and dataclasses.replace(stream.rays, slopes=stream.rays.slopes[each])
         results = {protocol.RAW: raw_mm, **dict(smoothed(raw_mm) if self.peers else ())}
+        for number, frame in enumerate(frames if self.peers else ()):
+            light = None if frame.amplitude is None else np.float32(frame.amplitude[each[1:]])
+            for peer, kept in protocol.peer_keeps(Frame(raw_mm[number], light), rays):
+                results.setdefault(peer, raw_mm.copy())[number] *= kept
         for model in self.models:
             suits = (model.info.mask is None) == (stream.registration is None)
             for temporal in (False, True)[: len(frames)] if suits else ():
                 refiner = Refiner(stream, model, temporal=temporal, **self.refining)
-                depths_mm = np.stack([refiner.refine(frame).depth_mm for frame in frames])
-                results[model.name + ", temporal" * temporal] = depths_mm[each].copy()
+                refined = [refiner.refine(frame) for frame in frames]
+                method = f"{model.name}, temporal" if temporal else model.name
+                results[method] = np.stack([frame.depth_mm for frame in refined])[each].copy()
+                if self.min_confidence and refined[0].confidence is not None:
+                    confidence = np.array([frame.confidence for frame in refined])[each]
+                    results[f"{method}, confidence {self.min_confidence:g}"] = results[method] * (
+                        confidence >= self.min_confidence
+                    )
         near_mm, far_mm = np.percentile(raw_mm[raw_mm > 0], [0.5, 99.5]) if raw_mm.any() else (0, 1)
         limits = 0, raw_mm.shape[2], 0.9 * near_mm, 1.1 * far_mm
         panels = []
