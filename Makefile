@@ -2,12 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 CAM := $(BIN)/masktof-cam
 OUT := demo-output
+MODELS := models
 # setuptools notes that a folder named like the package can shadow it; here that folder is the package.
 INSTALL_EDITABLE := PYTHONWARNINGS="ignore:Editable installation" $(BIN)/pip install --quiet -e
 # A rig as it might be after alignment: upside down, mirrored, and a little off.
 RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
 
-.PHONY: demo test test-py38 install-py38 lint
+.PHONY: models demo test test-py38 install-py38 lint
 
 demo: .venv/base.stamp
 	@echo "== An ordinary camera: record it, refine it, and draw what changed"
@@ -20,6 +21,16 @@ demo: .venv/base.stamp
 	$(CAM) capture --source sim:target,$(RIG) --calibration $(OUT)/rig.json --frames 5 -o $(OUT)/masked.mcap --overwrite
 	$(CAM) fp-ratio $(OUT)/open.mcap $(OUT)/masked.mcap -o $(OUT)/fp-ratio.png --overwrite
 	@echo "== Look at $(OUT)/before-after.png and $(OUT)/fp-ratio.png"
+
+# Each is one run of its recipe on one core, so `make -j2 models` trains both at once.
+# A run that was stopped goes on from its checkpoint.
+models: model-open model-open-fast
+
+model-%: .venv/torch.stamp
+	OMP_NUM_THREADS=1 $(CAM) train --recipe models/recipes/$*.yaml --device cpu --threads 1 \
+		-o $(MODELS)/$*.onnx --weights $(MODELS)/weights/$*.pt --overwrite \
+		$(if $(wildcard $(MODELS)/$*.checkpoint.pt),--resume) $(TRAIN_FLAGS)
+	rm $(MODELS)/$*.checkpoint.pt
 
 # Each worker has one core, where a library's own threads would only spin.
 test test-py38: export OMP_NUM_THREADS := 1

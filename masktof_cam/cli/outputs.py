@@ -10,7 +10,7 @@ import click
 from masktof_cam.formats.inputs import protected, whole_run
 from masktof_cam.formats.output import reserved
 
-_WRITTEN = ("output", "json_path", "record", "picture_folder", "snapshots")
+_WRITTEN = ("output", "json_path", "record", "picture_folder", "snapshots", "weights_output")
 
 
 def protect_inputs(ctx: click.Context) -> None:

@@ -10,126 +10,52 @@ import click
 
 from masktof_cam.cli import options
 from masktof_cam.cli.outputs import reserve
+from masktof_cam.cli.recipes import RARE_GROUPS, chosen_recipe, recipe_options
 from masktof_cam.errors import MaskTofError, UsageError, import_extra
-from masktof_cam.training.recipe import PAPER_NETS, Recipe
 
 if TYPE_CHECKING:
     from masktof_cam.training.loop import Trainer
 
 _CHECKPOINT_EVERY_S = 60
-_POSITIVE = click.IntRange(min=1)
 
 
-@options.command("train --arch fast --mask my-mask.npy -o mine.onnx")
+@options.command("train --start-from open --noise-percent 0.5 2 -o mine.onnx", *RARE_GROUPS)
 @options.output_file("The ONNX model. A learned mask goes beside it, as NAME.mask.npy.")
 @click.option(
-    "--arch", type=click.Choice(["fast", "quality", *PAPER_NETS.values()]), default=Recipe.arch
+    "--recipe",
+    "recipe_name",
+    metavar="FILE.yaml|NAME",
+    help="Take the settings from this file, or a shipped model's. Options override it.",
 )
-@click.option(
-    "--loss",
-    type=click.Choice(["surface", "paper", "l1", "chamfer"]),
-    default=Recipe.loss,
-    help="Our own loss, the Mask-ToF paper's, or either of that one's two terms.",
-)
-@click.option(
-    "--mask",
-    default=Recipe.mask,
-    help=(
-        "none, open, disc:DIAMETER, square:SIDE, gaussian, bernoulli:SHARE, barcode, "
-        "scattered or a .npy file."
-    ),
-)
-@click.option("--learn-mask", is_flag=True, help="Start from --mask and learn it with the net.")
-@click.option(
-    "--tile-px",
-    type=click.IntRange(2, 96),
-    default=Recipe.tile_px,
-    help="The mask repeats after this many pixels.",
-)
-@click.option(
-    "--light-share",
-    type=options.Number(0.001, 0.99),
-    help="Hold a learned mask to this share of the light.",
-)
-@click.option(
-    "--mask-input/--no-mask-input", default=True, help="Tell the net each pixel's aperture."
-)
-@click.option(
-    "--defocused-share",
-    type=options.Number(0, 1),
-    help=(
-        "The share of training images that are out of focus, as in the paper.  [default: "
-        "0.85 with a mask, else 0.2]"
-    ),
-)
-@click.option(
-    "--aligned-share",
-    type=options.Number(0, 1),
-    default=Recipe.aligned_share,
-    help="The share of training images with a perfectly aligned mask.",
-)
-@click.option("--steps", type=_POSITIVE, default=Recipe.steps)
-@click.option("--batch", type=_POSITIVE, default=Recipe.batch, help="64 x 64 patches per step.")
-@click.option(
-    "--scenes", type=_POSITIVE, default=Recipe.scenes, help="Procedural scenes, up to 1 MB each."
-)
-@click.option(
-    "--light-fields",
-    multiple=True,
-    type=click.Path(exists=True, file_okay=False),
-    help="A folder of 4D Light Field Benchmark scenes, to supply half of the patches.",
-)
-@click.option("--seed", type=click.IntRange(min=0), default=Recipe.seed)
-@click.option(
-    "--bfloat16",
-    is_flag=True,
-    help="Train in 16-bit floats, which is faster on processors that have them.",
-)
+@recipe_options
 @click.option("--device", type=click.Choice(["auto", "cuda", "cpu"]), default="auto")
-@click.option("--threads", type=_POSITIVE, help="CPU threads.  [default: all]")
+@click.option("--threads", type=click.IntRange(min=1), help="CPU threads.  [default: all]")
 @click.option(
-    "--start-from",
-    type=click.Path(exists=True, dir_okay=False),
-    help="Train the net of this checkpoint further, with its mask unless --mask names another.",
-)
-@click.option(
-    "--only-smoothing",
-    is_flag=True,
-    help="With --start-from, train only how strongly the net smooths, above all on steep slopes.",
+    "--weights",
+    "weights_output",
+    type=options.FILE,
+    help="Also write the weights alone to this file, for --start-from.",
 )
 @click.option("--resume", is_flag=True, help="Go on from NAME.checkpoint.pt.")
 @options.overwrite
 def command(
     output: Path,
+    recipe_name: str | None,
     device: str,
     threads: int | None,
+    weights_output: Path | None,
     resume: bool,
     overwrite: bool,
     **settings: Any,
 ) -> None:
     """Train a model, and perhaps a mask, on simulated scenes."""
-    recipe = Recipe(**settings)
-    if recipe.learn_mask and recipe.mask == "none":
-        raise UsageError("--learn-mask needs a start, such as --mask gaussian or --mask open.")
-    if recipe.start_from and recipe.learn_mask:
-        raise UsageError("--start-from keeps the mask as it is, so it cannot --learn-mask.")
-    is_ours = recipe.loss == "surface" and recipe.arch not in PAPER_NETS.values()
-    if recipe.only_smoothing and not (recipe.start_from and is_ours):
-        raise UsageError(
-            "--only-smoothing needs --start-from, and cannot go with the paper's nets or losses."
-        )
-    if recipe.light_share and not recipe.learn_mask:
-        raise UsageError("--light-share applies only with --learn-mask.")
-    if recipe.arch == "paper-global" and recipe.batch < 2:
-        raise UsageError(
-            "paper-global shrinks a patch to one value, so it needs --batch 2 or more."
-        )
     torch = import_extra("torch", "train")
     from masktof_cam.formats.claims import check_replaceable
     from masktof_cam.formats.mask_files import write_mask_npy
     from masktof_cam.model.export import export_onnx
     from masktof_cam.training.loop import Trainer
 
+    recipe = chosen_recipe(recipe_name, settings)
     checkpoint, mask_path = output.with_suffix(".checkpoint.pt"), output.with_suffix(".mask.npy")
     if checkpoint.exists() and not (resume or overwrite):
         raise MaskTofError(
@@ -137,7 +63,9 @@ def command(
         )
     if resume and not checkpoint.exists():
         raise MaskTofError(f"There is no {checkpoint} to resume from.")
-    reserve(overwrite, output, mask_path if recipe.learn_mask else None)
+    if weights_output in (output, checkpoint, mask_path):
+        raise UsageError(f"--weights cannot be {weights_output}, which this run writes anyway.")
+    reserve(overwrite, output, weights_output, mask_path if recipe.learn_mask else None)
     check_replaceable(checkpoint, overwrite=True)
     if device == "cuda" and not torch.cuda.is_available():
         raise MaskTofError("This torch sees no CUDA device. Use --device cpu.")
@@ -161,6 +89,9 @@ def command(
         overwrite=overwrite,
     )
     click.echo(f"Wrote {output}")
+    if weights_output:
+        trainer.save_weights(weights_output, overwrite)
+        click.echo(f"Wrote {weights_output}")
     if mask is not None and recipe.learn_mask:
         write_mask_npy(mask_path, mask, overwrite)
         click.echo(f"Wrote {mask_path}: mask {mask.identity}, {mask.cells.mean():.1%} open")

@@ -32,7 +32,8 @@ def find_scene_folders(path: Path) -> list[Path]:
     if not folders:
         raise MaskTofError(
             f"{path} holds no scene. A scene folder has parameters.cfg (4D Light Field Benchmark) "
-            "or calib.txt (Middlebury). For a real sequence, pass --capture."
+            "or calib.txt (Middlebury). To score a real sequence, run "
+            "`masktof-cam evaluate --capture SOURCE`."
         )
     return folders
 
