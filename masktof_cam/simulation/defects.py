@@ -77,7 +77,8 @@ def _unwrapping_guide_mm(
     guide_mm = mixture.mean_depth_mm
     if choice >= 0.6:
         guide_mm = samples_mm[len(samples_mm) // 2] if choice < 0.8 else samples_mm.mean(0)
-    if samples_mm.max() > range_mm and rng.random() < 0.2:
+    # Only beside a wide gap. Elsewhere such a line would look just like a dark wire.
+    if samples_mm.max() > max(range_mm, 3.5 * samples_mm.min()) and rng.random() < 0.4:
         is_short = _dim_lines(np.abs(mixture.phasor), rng) & (guide_mm > range_mm)
         guide_mm = guide_mm - range_mm * is_short
     return guide_mm
