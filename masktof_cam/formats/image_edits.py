@@ -14,8 +14,6 @@ from masktof_cam.formats import tiff
 
 _PNG_MAGIC_BYTES = 8
 _PGM_HEADER = re.compile(rb"P5(?:(?:\s|#[^\n]*\n)+(\d+)){3}\s")
-#: Those that OpenCV writes without loss: LZW, both kinds of deflate, and PackBits.
-_LOSSLESS = (5, 8, 32946, 32773)
 
 
 def _png_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -39,29 +37,12 @@ def _png_with(original: bytes, image: np.ndarray) -> bytes:
     return b"".join(parts)
 
 
-def _tiff_with(original: bytes, image: np.ndarray) -> bytes:
-    order, tags = tiff.read_tags(original)
-    (compression,) = tiff.values(tags, tiff.COMPRESSION, order) or (1,)
-    starts, sizes = (tiff.values(tags, tag, order) for tag in (tiff.STRIP_STARTS, tiff.STRIP_BYTES))
-    if compression == 1 and image.ndim == 2 and sum(sizes) == image.nbytes:
-        pixels, edited = (
-            image.astype(order + image.dtype.str[1:]).data.cast("B"),
-            bytearray(original),
-        )
-        for start, size in zip(starts, sizes):
-            edited[start : start + size], pixels = pixels[:size], pixels[size:]
-        return bytes(edited)
-    method = compression if compression in (1, *_LOSSLESS) else _LOSSLESS[0]
-    encoded = cv2.imencode(".tiff", image, [cv2.IMWRITE_TIFF_COMPRESSION, method])[1].tobytes()
-    return tiff.with_descriptions(encoded, order, tags)
-
-
 def with_pixels(original: bytes, image: np.ndarray, origin: object) -> bytes:
-    """`image` is of the shape and type that OpenCV reads from `original`."""
+    """`image` is of the shape and type that `read_image` gives for `original`."""
     if original.startswith(b"\x89PNG"):
         return _png_with(original, image)
     if original.startswith(tiff.MAGICS):
-        return _tiff_with(original, image)
+        return tiff.tiff_with(original, image, origin)
     if (header := _PGM_HEADER.match(original)) is None:
         raise UsageError(
             f"{origin} is a PGM of text, which `clean` does not write. "

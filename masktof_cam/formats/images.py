@@ -39,10 +39,6 @@ def _parse_header(head: bytes) -> ImageHeader:
     if head.startswith(b"\x89PNG"):
         width, height = struct.unpack_from(">II", head, 16)
         return ImageHeader(width, height, is_eight_bit=head[24:25] < b"\x10")
-    if head.startswith(tiff.MAGICS):
-        order, tags = tiff.read_tags(head)
-        width, height = (tiff.values(tags, tag, order)[0] for tag in (tiff.WIDTH, tiff.HEIGHT))
-        return ImageHeader(width, height, max(tiff.values(tags, tiff.BITS, order), default=1) <= 8)
     portable = re.match(rb"P([fF25])\s+(\d+)\s+(\d+)\s+(\d*)", re.sub(rb"#.*", b"", head))
     if portable is None:
         raise ValueError
@@ -52,12 +48,11 @@ def _parse_header(head: bytes) -> ImageHeader:
 
 def _checked_header(head: bytes, origin: object) -> ImageHeader:
     """A TIFF's tags may be anywhere, so its `head` is all of it."""
+    if head.startswith(tiff.MAGICS):
+        width, height, bits = tiff.size_and_bits(head, origin)
+        return ImageHeader(width, height, bits <= 8)
     try:
         header = _parse_header(head)
-    except tiff.SeveralPagesError as error:
-        raise MaskTofError(
-            f"{origin} has several pages. Save one file per frame, or an .npz."
-        ) from error
     except (IndexError, ValueError, struct.error) as error:
         raise MaskTofError(
             f"{origin} is not a PNG, TIFF, PGM or PFM image, or is cut short."
@@ -95,6 +90,8 @@ def decode_image(data: bytes, origin: object) -> np.ndarray:
 
 
 def _decoded(data: bytes, flags: int, origin: object) -> np.ndarray:
+    if data.startswith(tiff.MAGICS):
+        return tiff.read_tiff(data, origin)
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:

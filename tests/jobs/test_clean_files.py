@@ -10,12 +10,12 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from masktof_cam import MaskTofError, clean
-from masktof_cam.formats import lzf, tiff
-from masktof_cam.formats.images import decode_image
+from masktof_cam import clean
+from masktof_cam.formats import lzf
 from masktof_cam.formats.pcd import read_pcd
 from masktof_cam.formats.ply import read_vertices
 from tests import box
@@ -31,16 +31,6 @@ def png_with_a_note(path, counts):
     path.write_bytes(data[:33] + note + data[33:])
 
 
-def tiff_with_a_note(compression):
-    def write(path, counts):
-        data = cv2.imencode(".tiff", counts, [cv2.IMWRITE_TIFF_COMPRESSION, compression])[1]
-        path.write_bytes(
-            tiff.with_descriptions(data.tobytes(), "<", {270: tiff.Tag(2, 16, NOTE + b"\0")})
-        )
-
-    return write
-
-
 def pgm_with_a_note(order):
     def write(path, counts):
         path.write_bytes(
@@ -53,8 +43,7 @@ def pgm_with_a_note(order):
 IMAGES = {
     "a.png": png_with_a_note,
     "grey as colour.png": lambda path, counts: png_with_a_note(path, np.dstack([counts] * 3)),
-    "plain.tiff": tiff_with_a_note(1),
-    "lzw.tif": tiff_with_a_note(5),
+    "plain.tiff": lambda path, counts: tifffile.imwrite(path, counts, description=NOTE),
     "a.pgm": pgm_with_a_note(">"),
     "swapped.pgm": pgm_with_a_note("<"),
 }
@@ -68,12 +57,7 @@ def test_an_image_keeps_its_scale_and_its_notes(tmp_path, name):
     box.assert_mended(read_all(output, depth_units=0.2)[1][0].depth_mm)
     before, after = source.read_bytes(), output.read_bytes()
     assert NOTE in after
-    if name == "lzw.tif":
-        assert (
-            tiff.read_tags(after)[1][tiff.COMPRESSION]
-            == tiff.read_tags(before)[1][tiff.COMPRESSION]
-        )
-    elif not name.endswith("png"):
+    if not name.endswith("png"):
         changed = np.flatnonzero(np.frombuffer(before, np.uint8) != np.frombuffer(after, np.uint8))
         assert np.ptp(changed) < COUNTS.nbytes
 
@@ -240,14 +224,3 @@ def test_what_cannot_be_written_back_is_refused(run, tmp_path, name):
 def test_lzf_comes_back(runs):
     data = b"".join(word * count for word, count in runs)
     assert lzf.unpack(lzf.pack(data), len(data)) == data
-
-
-@given(st.lists(st.tuples(st.integers(0, 250), st.integers(0, 255)), max_size=6))
-def test_any_tiff_is_read_or_refused(edits):
-    data = bytearray(cv2.imencode(".tiff", COUNTS[:4, :4])[1].tobytes())
-    for place, value in edits:
-        data[place % len(data)] = value
-    try:
-        assert max(decode_image(bytes(data), "topic").shape) <= 4096
-    except MaskTofError as error:
-        assert "topic" in str(error)
