@@ -138,15 +138,13 @@ class Ros1Bag(ChunkedBag):
             copy.write(self._bag_header(0, 0))
             for chunk in self._chunks:
                 records, times_ns = bytearray(), []
-                indexes: dict[int, list[bytes]] = collections.defaultdict(list)
+                indexes: dict[int, list[tuple[int, int]]] = collections.defaultdict(list)
                 for entry, head, data in self._copied(file, chunk, topics, replacement):
                     if entry.channel not in announced:  # so that the copy can be reindexed
                         announced.add(entry.channel)
                         records += self._connections[entry.channel]
                     times_ns.append(entry.logged_ns)
-                    indexes[entry.channel].append(
-                        _time(entry.logged_ns) + _LENGTH.pack(len(records))
-                    )
+                    indexes[entry.channel].append((entry.logged_ns, len(records)))
                     records += head[: -_LENGTH.size] + _LENGTH.pack(len(data))
                     records += data
                 if records:
@@ -159,17 +157,19 @@ class Ros1Bag(ChunkedBag):
 
 
 def _write_chunk(
-    file: BinaryIO, records: bytes, compression: str, indexes: dict[int, list[bytes]]
+    file: BinaryIO, records: bytes, compression: str, indexes: dict[int, list[tuple[int, int]]]
 ) -> None:
     stored = packed(records, compression, is_for_ros1=True)
     file.write(_record(stored, op=_CHUNK, compression=compression.encode(), size=len(records)))
     for connection, entries in indexes.items():
-        file.write(
-            _record(b"".join(entries), op=_INDEX, ver=1, conn=connection, count=len(entries))
-        )
+        # rosbag takes an index to be in the order of time, whatever that of the records is.
+        index = b"".join(_time(time_ns) + _LENGTH.pack(start) for time_ns, start in sorted(entries))
+        file.write(_record(index, op=_INDEX, ver=1, conn=connection, count=len(entries)))
 
 
-def _chunk_info(start: int, times_ns: list[int], indexes: dict[int, list[bytes]]) -> bytes:
+def _chunk_info(
+    start: int, times_ns: list[int], indexes: dict[int, list[tuple[int, int]]]
+) -> bytes:
     return _record(
         b"".join(
             _LENGTH.pack(number) + _LENGTH.pack(len(each)) for number, each in indexes.items()
