@@ -45,7 +45,7 @@ class Header:
 def _read_header(stream: BinaryIO) -> Header:
     if stream.readline(16).replace(codecs.BOM_UTF8, b"").strip() != b"ply":
         raise ValueError("it does not start with 'ply'")
-    encoding, comments = "", []
+    encoding, element, comments = "", "", []
     elements: list[tuple[str, int]] = []
     fields: list[tuple[str, str]] = []
     while (words := stream.readline(_MAX_HEADER_BYTES).decode("latin-1").split()) != ["end_header"]:
@@ -56,9 +56,11 @@ def _read_header(stream: BinaryIO) -> Header:
             encoding = words[1]
         elif keyword in ("comment", "obj_info"):
             comments.append(" ".join(words[1:]))
-        elif keyword == "element" and (int(words[2]) or words[1] == "vertex"):
-            elements.append((words[1], int(words[2])))
-        elif keyword == "property" and [name for name, _ in elements] == ["vertex"]:
+        elif keyword == "element":
+            element = words[1]
+            if int(words[2]) or element == "vertex":
+                elements.append((element, int(words[2])))
+        elif keyword == "property" and element == "vertex" and len(elements) == 1:
             if words[1] not in _TYPE_CODES:
                 raise ValueError(f"vertex property type {words[1]!r} is not supported")
             fields.append((words[2], _TYPE_CODES[words[1]]))
