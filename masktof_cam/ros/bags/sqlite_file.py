@@ -36,7 +36,9 @@ class SqliteBag(Bag):
             with contextlib.closing(database):
                 yield database
         except (sqlite3.Error, UnicodeDecodeError) as error:
-            raise not_a_bag(self.path, error) from error
+            remedy = "; if it was cut short, SQLite's `.recover` can save its intact messages"
+            reason = f"{error}{remedy}" if "malformed" in str(error) else error
+            raise not_a_bag(self.path, reason) from error
 
     def _rows(
         self, database: sqlite3.Connection, topics: Collection[str]
