@@ -76,8 +76,8 @@ def warn_if_masked(amplitude: np.ndarray) -> bool:
     spectrum = search.whitened_spectrum(FlatField.measure(middle, load_mask()))
     if search.count_peaks(spectrum) >= _MIN_HARMONICS:
         warn(
-            "The amplitude shows a mask's repeating pattern, but there is no registration, so it "
-            "is refined as a plain camera's. Run `calibrate`, and pass --calibration FILE.json."
+            "The amplitude shows a mask's repeating pattern, or a print as regular, and is refined "
+            "as a plain camera's. For a mask, run `calibrate`, and pass --calibration FILE.json."
         )
     return True
 
