@@ -13,10 +13,15 @@ NEITHER = re.compile(
     r"|therm|lepton|boson|bayer"
     r"|(?<![a-z])(conf|flags?)(?![a-z])"
 )
-_COLOR = re.compile(r"colou?r|rgb")
-_REPROJECTED = re.compile(r"aligned|registered|_to_(colou?r|rgb)|/q?hd/")
-_LIDAR = re.compile(r"lidar|velodyne|ouster|livox|hesai|laser|radar")
-_RECTIFIED = re.compile(r"(?<![a-z])(rect|rectified|undistorted)(?![a-z])")
+_COLOR, _REPROJECTED, _LIDAR, _RECTIFIED = (
+    re.compile(rf"(?<![a-z])({words})(?![a-z])")
+    for words in (
+        r"colou?r|rgba?",
+        r"aligned|registered|to_(colou?r|rgb)|(?<=/)q?hd(?=/)",
+        r"[a-z]{0,2}lidar|velodyne|ouster|livox|hesai|laser|radar",
+        r"rect|rectified|undistorted",
+    )
+)
 #: Words for what a topic holds, which say nothing of whose it is. Numbers after them do not either.
 _ROLES = re.compile(
     r"(im(age|g)s?|raw|rect|rectified|data|info|compressed(depth)?|map|points?|cloud|pointcloud|pcl"
@@ -46,8 +51,9 @@ def shared_folders(topic: str, other: str) -> int:
     return len(list(itertools.takewhile(bool, alike)))
 
 
-def is_color(name: str) -> bool:
-    return bool(_COLOR.search(name.lower()))
+def is_color(name: str, beside: str = "") -> bool:
+    """The namespace that it shares with the topic `beside` says nothing."""
+    return bool(_COLOR.search(name.lower().split("/", shared_folders(name, beside))[-1]))
 
 
 def is_reprojected(topic: str) -> bool:
@@ -56,11 +62,16 @@ def is_reprojected(topic: str) -> bool:
 
 
 def is_lidar(topic: str) -> bool:
-    return bool(_LIDAR.search(topic.lower()))
+    """A lidar's images are of range. Depth or distance is a camera's, on any robot."""
+    after_it = _LIDAR.split(topic.lower())
+    return len(after_it) > 1 and not re.search("depth|distance", after_it[-1])
 
 
 def is_rectified(topic: str) -> bool:
-    return bool(_RECTIFIED.search(topic.lower()))
+    """By the parts of its name that say what it holds, and not by a robot's or a camera's name."""
+    *folders, leaf = topic.lower().split("/")
+    of_role = itertools.takewhile(lambda folder: not owner_words(folder), reversed(folders))
+    return any(map(_RECTIFIED.search, (leaf, *of_role)))
 
 
 def is_our_output(topic: str) -> bool:

@@ -108,7 +108,9 @@ def _belongs(other: Seen, depth: Seen, depths: Collection[Seen]) -> bool:
     for rival in (each._replace(frame_id=each.frame_id or depth.frame_id) for each in depths):
         if closeness(rival, other) > closeness(depth, other) and not is_same_camera(rival, depth):
             return False
-    is_of_color = names.is_color(other.name) and names.last_word(other.name) is not names.DEPTH
+    is_of_color = (
+        names.is_color(other.name, depth.name) and names.last_word(other.name) is not names.DEPTH
+    )
     if is_of_color and not depth.is_reprojected:
         return False
     if depth.frame_id and depth.frame_id == other.frame_id:
