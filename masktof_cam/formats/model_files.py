@@ -161,8 +161,7 @@ def load_model(name: str | Path) -> Model:
     path = models_folder() / f"{name}.onnx" if name in SHIPPED_MODELS else Path(name)
     if not path.is_file():
         raise MaskTofError(
-            f"No model {str(name)!r}. Use {', '.join(SHIPPED_MODELS)}, none, or an "
-            "ONNX file's path."
+            f"No model {str(name)!r}. Use {', '.join(SHIPPED_MODELS)}, or an ONNX file's path."
         )
     metadata, interface = _read_graph(path)
     if METADATA_KEY not in metadata:

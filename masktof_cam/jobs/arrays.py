@@ -8,6 +8,7 @@ from typing import Any, Sequence
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
+from masktof_cam.formats.model_files import Model, load_model
 from masktof_cam.frame import Frame, StreamInfo, check_image_size
 from masktof_cam.optics.lens import Intrinsics, as_intrinsics
 from masktof_cam.refine.refiner import Refiner
@@ -62,7 +63,14 @@ def refine_depth(
         raise MaskTofError(
             f"The median of `depth_mm` is {median:g}. If that is metres, multiply by 1000."
         )
-    return Refiner(StreamInfo("depth_mm", width, height), model, **settings).refine(frame).depth_mm
+    loaded = model if isinstance(model, Model) else load_model(model or "open")
+    if loaded.info.mask is not None:
+        raise MaskTofError(
+            f"The model {loaded.name} is for the mask rig, and a bare array does not say where "
+            "the mask lies. Use open or open-fast; or pass the `info` of an `open_source` with a "
+            "calibration to a `Refiner`."
+        )
+    return Refiner(StreamInfo("depth_mm", width, height), loaded, **settings).refine(frame).depth_mm
 
 
 def depth_to_points(
