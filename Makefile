@@ -68,5 +68,5 @@ install-py38: .venv/base.stamp
 	bash .ci/python38 --install-only
 
 .venv/dev.stamp: .venv/system.stamp .venv/torch.stamp
-	@$(INSTALL_EDITABLE) '.[dev,open3d,peers,train,viewer]' -r tests/ros-requirements.txt
+	@$(INSTALL_EDITABLE) '.[dev,exr,mkv,open3d,peers,train,viewer]' -r tests/ros-requirements.txt
 	touch $@

@@ -1,4 +1,4 @@
-"""PNG, TIFF, PGM and PFM images, whose size is checked before they are decoded."""
+"""PNG, TIFF, PGM, PFM and EXR images, whose size is checked before they are decoded."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
-from masktof_cam.formats import tiff
+from masktof_cam.formats import exr, tiff
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.formats.text import wide_encoding
 from masktof_cam.frame import check_image_size
@@ -62,6 +62,8 @@ def _checked_header(head: bytes, origin: object) -> ImageHeader:
 
 
 def read_header(path: Path) -> ImageHeader:
+    if path.suffix.lower() == ".exr":
+        return ImageHeader(*exr.exr_size(path), is_eight_bit=False)
     with path.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
         if head.startswith(tiff.MAGICS):
@@ -76,6 +78,8 @@ def _without_pfm_scale(data: bytes) -> bytes:
 
 
 def read_image(path: Path, flags: int = cv2.IMREAD_UNCHANGED) -> np.ndarray:
+    if path.suffix.lower() == ".exr":
+        return exr.read_exr(path)
     read_header(path)
     data = path.read_bytes()
     data = _as_plain_text(data) if _is_text_pgm(data[:16]) else _without_pfm_scale(data)

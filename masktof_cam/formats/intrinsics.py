@@ -7,6 +7,7 @@ put points centimetres off with no sign of it.
 from __future__ import annotations
 
 import contextlib
+import json
 import math
 import re
 from pathlib import Path
@@ -119,6 +120,16 @@ def read_lens_and_size(
             else " ".join(str(error).split())[:300]
         )
         raise MaskTofError(f"Cannot read intrinsics from {spec}: {reason}.") from error
+
+
+def kinect_intrinsics(calibration: bytes, size: tuple[int, int], origin: object) -> Intrinsics:
+    """From the JSON that an Azure Kinect stores."""
+    try:
+        return _from_kinect(json.loads(calibration.rstrip(b"\0"))["CalibrationInformation"], *size)
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise MaskTofError(
+            f"The lens in {origin} cannot be read ({error}). Pass --intrinsics."
+        ) from error
 
 
 def stated_depth_scale(spec: str | Path, frame_name: str) -> float | None:
