@@ -33,6 +33,19 @@ class Lens:
         return self.intrinsics.rays(width, height, self.centre_z_mm)
 
 
+@dataclass(frozen=True, eq=False)
+class RayTable:
+    """A lens that is known only by each pixel's ray."""
+
+    table: Rays
+    has_ray: np.ndarray
+    intrinsics = None
+    centre_z_mm = 0.0
+
+    def rays(self, _width: int, _height: int) -> Rays:
+        return self.table
+
+
 def _lens(parameters: np.ndarray) -> Lens:
     fx, fy, cx, cy, *terms, centre_z_mm = (float(value) for value in parameters)
     return Lens(Intrinsics(fx, fy, cx, cy, tuple(terms)), centre_z_mm)
@@ -78,8 +91,10 @@ def _sample(count: int) -> np.ndarray:
 
 
 def _spread_px(points_mm: np.ndarray, focal_px: float) -> np.ndarray:
-    """How far the 0.25 mm rounding of x and y moves a point in the image."""
-    return 0.005 + 0.08 * focal_px / points_mm[2]
+    """How far rounding moves a point in the image: to a Helios's 0.25 mm, or to whole mm."""
+    some_mm = points_mm[:, :MIN_POINTS]
+    step_mm = 1 if np.abs(some_mm - np.rint(some_mm)).max(initial=0) < 0.01 else 0.25
+    return 0.005 + 0.32 * step_mm * focal_px / points_mm[2]
 
 
 def _solve_for_pixels(

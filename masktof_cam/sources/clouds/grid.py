@@ -56,6 +56,9 @@ def recover_lens(
         ) from error
     pixels = np.rint(lens.project(points_mm[:, points_mm[2] >= np.percentile(points_mm[2], 20)]))
     low, high = np.percentile(pixels, [0.005, 99.995], axis=1).round()
+    if (high - low + 1 > np.add(HELIOS_SIZE, 2)).any():  # no Helios, so its near points count too
+        pixels = np.rint(lens.project(points_mm))
+        low, high = pixels.min(1), pixels.max(1)
     needed = high - low + 1
     if size is None:
         is_small = may_be_small and lens.intrinsics.fx < _LEAST_VGA_FOCAL_PX
