@@ -24,6 +24,12 @@ def check_image_size(width: int, height: int, origin: object) -> None:
         )
 
 
+def is_point_list(shape: tuple[int, ...]) -> bool:
+    """Whether a table is too narrow for an image, and has x, y, z and perhaps more in each row."""
+    rows, columns = shape if len(shape) == 2 else (0, 0)
+    return 3 <= columns <= 10 and rows > (16 if columns <= 4 else 16 * columns)
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """Images are H x W. Treat them as read-only: sinks on several threads share them."""

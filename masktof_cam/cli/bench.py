@@ -76,7 +76,7 @@ def command(
     from masktof_cam.sources.opener import open_source
 
     reserve(overwrite, json_path)
-    choice = ModelChoice(model, refining, announce=Report().note)
+    choice = ModelChoice(model, refining, supervisor=Report())
     with choice.open(
         f"sim:mask={model}" if choice.mask else "sim", {}, None, paced=False
     ) as source:

@@ -63,6 +63,7 @@ def command(
 
     Point the camera at a blank wall first.
     """
+    from masktof_cam.cli.report import Report
     from masktof_cam.formats.images import write_png
     from masktof_cam.formats.model_files import load_mask
     from masktof_cam.formats.output import write_json
@@ -84,6 +85,7 @@ def command(
     pattern = stored.mask if stored and stored.mask and not mask else load_mask(mask)
     with open_for_run(source, SourceOptions(**source_options), paced=watch) as opened:
         stream = opened.info
+        Report().note_input(opened.reading)
         gain = _reference_gain(reference, stream.shape, source_options) if reference else 1.0
         if watch:
             _watch(opened, pattern, gain, frames, pixel_pitch_um)
@@ -117,6 +119,7 @@ def _reference_gain(
     """What undoes the wall's texture and each pixel's own gain."""
     import numpy as np
 
+    from masktof_cam.cli.report import Report
     from masktof_cam.registration.flat_field import mean_amplitude
     from masktof_cam.sources.opener import open_source
     from masktof_cam.sources.options import FILE_OPTIONS
@@ -128,6 +131,7 @@ def _reference_gain(
         if key != "amplitude" and not is_recording
     }
     with open_source(Path(reference), **shared) as opened:
+        Report().note_input(opened.reading)
         bare = mean_amplitude(itertools.islice(opened, _FRAMES))
     if bare.shape != shape or not bare.any():
         raise MaskTofError(

@@ -10,7 +10,7 @@ import click
 from masktof_cam.cli import options
 
 
-@options.command("clean robot.bag -o clean.bag", options.CAMERAS)
+@options.command("clean robot.bag -o clean.bag", refused=[options.CAMERAS])
 @click.argument("source", metavar="INPUT")
 @click.option(
     "-o",
@@ -19,11 +19,18 @@ from masktof_cam.cli import options
     required=True,
     help="A file with the input's suffix, or a folder if the input is one.",
 )
+@click.option(
+    "--only",
+    multiple=True,
+    metavar="PATTERN",
+    help="In a folder, refine just the files that match, such as '*_z.png'. Repeatable.",
+)
 @options.overwrite
 @options.json_summary
 @options.model("open")
 @options.calibration
 @options.refining("temporal", "smoothing")
+@options.point_limits
 @options.source_options
 def command(json_path: str | None, **arguments: Any) -> None:
     """Copy a bag, file or folder with its depth refined."""

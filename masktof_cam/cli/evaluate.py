@@ -125,6 +125,7 @@ def command(
 
     SCENES are folders with ground truth. Without them, the simulator's scenes are used.
     """
+    from masktof_cam.cli.report import Report
     from masktof_cam.evaluation.report import Evaluation
     from masktof_cam.formats.images import write_png
     from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
@@ -157,11 +158,13 @@ def command(
         _echo_figures("Wires", report["wires"])
     for capture in captures:
         with open_source(capture, **source_options) as source:
+            Report().note_input(source.reading)
             frames = list(itertools.islice(source, _CAPTURE_FRAMES))
         if not frames:
             raise MaskTofError(f"{capture} holds no frames.")
         figures = evaluation.capture(capture, source.info, frames)
         report.setdefault("captures", {})[capture] = figures
+        report.setdefault("inputs", []).append(source.reading and source.reading.to_json())
         _echo_figures(capture, figures)
     if json_path:
         write_json(json_path, report, overwrite)

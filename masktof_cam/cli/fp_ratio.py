@@ -132,7 +132,7 @@ def _count(
     from masktof_cam.jobs.model_choice import ModelChoice
     from masktof_cam.sinks.cloud import frame_xy_mm
 
-    choice, planes, counts = ModelChoice(model, refining, announce=Report().note), None, []
+    choice, planes, counts = ModelChoice(model, refining, supervisor=Report()), None, []
     with choice.open(
         capture, source_options, calibration if choice.mask else None, paced=False
     ) as source:
@@ -167,4 +167,5 @@ def _count(
         "target_mm": target_mm,
         "gap_mm": planes.gap_mm,
         "points_between": float(np.mean(counts)),
+        "inputs": [source.reading.to_json()] if source.reading else [],
     }, pictures.side_view(x_mm, z_mm, between[shown], limits)

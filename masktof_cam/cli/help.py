@@ -24,12 +24,20 @@ def _show_all(ctx: click.Context, _option: click.Parameter, is_asked: bool) -> N
 
 class Command(click.Command):
     def __init__(
-        self, *arguments: Any, example: str, apart: Sequence[str] = (), **settings: Any
+        self,
+        *arguments: Any,
+        example: str,
+        apart: Sequence[str] = (),
+        refused: Sequence[str] = (),
+        **settings: Any,
     ) -> None:
-        """The groups in `apart` are accepted, but listed only by --help-all."""
+        """The groups in `apart` are listed only by --help-all.
+
+        Those in `refused` are never listed. They are parsed, so that an error can say why.
+        """
         super().__init__(*arguments, **settings)
-        self.example, self._apart = example, apart
-        if apart:
+        self.example, self._apart, self._refused = example, apart, refused
+        if apart or refused:
             text = f"Also show the options for: {', '.join(apart).lower()}."
             self.params.append(
                 click.Option(
@@ -39,6 +47,7 @@ class Command(click.Command):
                     expose_value=False,
                     callback=_show_all,
                     help=text,
+                    hidden=not apart,
                 )
             )
 
@@ -51,7 +60,12 @@ class Command(click.Command):
         for parameter in self.get_params(ctx):
             group, record = getattr(parameter, "group", "Options"), parameter.get_help_record(ctx)
             is_shown = ctx.meta.get("shows_all") or group not in self._apart
-            if record and is_shown and isinstance(parameter, click.Option):
+            if (
+                record
+                and is_shown
+                and group not in self._refused
+                and isinstance(parameter, click.Option)
+            ):
                 groups.setdefault(group, []).append(record)
         for title, records in groups.items():
             with formatter.section(title):

@@ -36,13 +36,16 @@ def _describe_model(name: str) -> dict[str, Any]:
     }
 
 
-def _describe_stream(path: Path, source_options: dict[str, Any]) -> dict[str, Any]:
+def _describe_stream(path: Path, source_options: dict[str, Any], as_json: bool) -> dict[str, Any]:
+    from masktof_cam.cli.report import Report
     from masktof_cam.ros.recording import lens_fields
     from masktof_cam.sources.opener import open_source
 
     count = missed = first_ns = last_ns = 0
     with open_source(path, **source_options) as source:
         stream = source.info
+        if not as_json:
+            Report().note_input(source.reading)
         for frame in source:
             count, missed = count + 1, missed + frame.missed_before
             first_ns, last_ns = first_ns if count > 1 else frame.logged_ns, frame.logged_ns
@@ -64,13 +67,14 @@ def _describe_stream(path: Path, source_options: dict[str, Any]) -> dict[str, An
     registration = stream.registration
     return {
         **described,
+        "inputs": [source.reading.to_json()] if source.reading else [],
         "intrinsics": stream.intrinsics and lens_fields(stream.intrinsics),
         "registration": registration
         and {**dataclasses.asdict(registration.pose), "mask": registration.mask_identity},
     }
 
 
-@options.command("info desk.mcap", options.CAMERAS, options.REPAIRS)
+@options.command("info desk.mcap", options.REPAIRS, refused=[options.CAMERAS])
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @options.source_options
@@ -83,10 +87,11 @@ def command(file: str, as_json: bool, source_options: dict[str, Any]) -> None:
             raise UsageError("Camera and file options do not apply to a model.")
         described = _describe_model(file)
     else:
-        described = _describe_stream(Path(file), source_options)
+        described = _describe_stream(Path(file), source_options, as_json)
     if as_json:
         click.echo(json.dumps(described, indent=2))
         return
+    described.pop("inputs", None)
     rows: list[tuple[str, object]] = []
     for key, value in described.items():
         if isinstance(value, dict):

@@ -7,13 +7,14 @@ import functools
 import math
 import sys
 from pathlib import Path
-from typing import Any, Callable
+from typing import Any, Callable, Sequence
 
 import click
 
 from masktof_cam.cli.help import Command, GroupedOption
 from masktof_cam.formats.jetson import is_jetson
 from masktof_cam.sources.options import RAW_FORMATS, SourceOptions
+from masktof_cam.sources.ros.drivers import DRIVER_NAMES
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -64,8 +65,10 @@ CAMERAS, FILES, ROS, REPAIRS = "Cameras", "Depth files", "Bags and ROS topics", 
 REFINING, POINTS, RECORDING = "Refinement", "Points", "Recording"
 
 
-def command(example: str, *apart: str, cls: type[Command] = Command) -> Any:
-    return click.command(cls=cls, example=example, apart=apart)
+def command(
+    example: str, *apart: str, cls: type[Command] = Command, refused: Sequence[str] = ()
+) -> Any:
+    return click.command(cls=cls, example=example, apart=apart, refused=refused)
 
 
 def in_group(group: str, *names: str, **settings: Any) -> Decorator:
@@ -221,7 +224,7 @@ source_options = _grouped(
         in_group(
             FILES,
             "--intrinsics",
-            help="The camera's calibration file, or fx,fy,cx,cy[,k1,k2,p1,p2,k3].",
+            help="The camera's calibration file or table of rays, or fx,fy,cx,cy[,k1,k2,p1,p2,k3].",
         ),
         in_group(
             FILES,
@@ -231,6 +234,12 @@ source_options = _grouped(
         ),
         in_group(
             FILES, "--depth-units", help="Of the input: m, mm, or the millimetres in one count."
+        ),
+        in_group(
+            FILES,
+            "--depth-bits",
+            type=click.IntRange(8, 16),
+            help="How many low bits of a 16-bit image are depth: 13 for Android's DEPTH16.",
         ),
         in_group(
             FILES,
@@ -252,6 +261,12 @@ source_options = _grouped(
             ROS, "--amplitude-topic", help="The amplitude (infrared) topic, if it is not found."
         ),
         in_group(ROS, "--camera-info-topic", help="The CameraInfo topic, if it is not found."),
+        in_group(
+            ROS,
+            "--driver",
+            type=click.Choice(DRIVER_NAMES),
+            help="The camera's driver, or none for ROS's conventions.  [default: by its topics]",
+        ),
         in_group(REPAIRS, "--radial", is_flag=True, help="Depth is distance along the ray, not z."),
         in_group(
             REPAIRS, "--unmirror", is_flag=True, help="The images are mirrored left to right."
@@ -265,6 +280,24 @@ source_options = _grouped(
         ),
     ],
 )
+
+
+_POINT_LIMITS = [
+    in_group(POINTS, "--min-depth-mm", type=Number(min=0), help="Leave out nearer points."),
+    in_group(POINTS, "--max-depth-mm", type=POSITIVE, help="Leave out farther points."),
+    in_group(
+        POINTS,
+        "--min-confidence",
+        type=Number(0, 1),
+        help="Leave out points with a lower chance of being right.",
+    ),
+]
+
+
+def point_limits(command: Callable[..., Any]) -> Callable[..., Any]:
+    for flag in reversed(_POINT_LIMITS):
+        command = flag(command)
+    return command
 
 
 def _cloud_options(**values: Any) -> Any:
@@ -301,14 +334,7 @@ cloud_options = _grouped(
         in_group(
             POINTS, "--xyz-only", is_flag=True, help="Write x, y and z alone, in 12 bytes a point."
         ),
-        in_group(POINTS, "--min-depth-mm", type=Number(min=0), help="Leave out nearer points."),
-        in_group(POINTS, "--max-depth-mm", type=POSITIVE, help="Leave out farther points."),
-        in_group(
-            POINTS,
-            "--min-confidence",
-            type=Number(0, 1),
-            help="Leave out points with a lower chance of being right.",
-        ),
+        *_POINT_LIMITS,
         in_group(
             POINTS,
             "--color",

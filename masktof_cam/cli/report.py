@@ -18,12 +18,14 @@ from masktof_cam.errors import UsageError
 from masktof_cam.formats.output import write_json
 from masktof_cam.jobs.counters import Counters
 from masktof_cam.jobs.supervisor import Supervisor
+from masktof_cam.sources.reading import Reading
 
 
 class Report(Supervisor):
     def __init__(self, json_path: str | None = None, overwrite: bool = False) -> None:
         """`json_path` is a file, or - for the standard output."""
         self._json_path, self._overwrite = json_path, overwrite
+        self._readings: dict[object, Reading] = {}
         if json_path not in (None, "-"):
             if not str(json_path).lower().endswith(".json"):
                 raise UsageError(
@@ -33,6 +35,12 @@ class Report(Supervisor):
 
     def note(self, line: str) -> None:
         click.echo(printable(line), err=True)
+
+    def note_input(self, reading: Reading | None) -> None:
+        """A thousand files that are read alike get one line."""
+        if reading is not None and reading.manner not in self._readings:
+            self._readings[reading.manner] = reading
+            self.note(reading.line())
 
     def stopping(self) -> ContextManager[threading.Event]:
         return stop_on_signals()
@@ -83,6 +91,7 @@ class Report(Supervisor):
             "fps": counters.fps and round(counters.fps, 2),
             "latency_p50_ms": round(counters.latency_ms(50), 1) if is_timed else None,
             "latency_p99_ms": round(counters.latency_ms(99), 1) if is_timed else None,
+            "inputs": [reading.to_json() for reading in self._readings.values()],
         }
         if self._json_path == "-":
             click.echo(json.dumps(figures, indent=2))

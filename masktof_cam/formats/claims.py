@@ -31,12 +31,25 @@ def shortened(name: str, max_bytes: int) -> str:
     return os.fsencode(name)[:max_bytes].decode(errors="ignore")
 
 
-def files_under(folder: Path) -> list[Path]:
-    """At any depth, without what a run is still writing."""
-    files = (path for path in folder.rglob("*") if path.is_file())
+def entries_under(folder: Path) -> list[Path]:
+    """At any depth but not through links, without what a run is still writing."""
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    walk = os.walk(folder, onerror=refuse)
+    found = (Path(parent, name) for parent, folders, files in walk for name in (*folders, *files))
     return sorted(
-        path for path in files if not _PARTIAL.search(path.relative_to(folder).as_posix())
+        path for path in found if not _PARTIAL.search(path.relative_to(folder).as_posix())
     )
+
+
+def files_under(folder: Path) -> list[Path]:
+    return [path for path in entries_under(folder) if path.is_file()]
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not path.is_symlink()
 
 
 def make_folder(folder: Path) -> None:
@@ -98,14 +111,14 @@ def check_replaceable(path: Path, overwrite: bool) -> None:
 
 
 def _move_into_place(partial: Path, path: Path) -> None:
-    if path.exists():  # or a power cut could lose both
-        with partial.open("rb+") as file:
+    if path.exists() and not partial.is_symlink():  # or a power cut could lose both
+        with partial.open("rb+" if os.access(partial, os.W_OK) else "rb") as file:
             os.fsync(file.fileno())
     partial.replace(path)
 
 
 def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
+    if _is_folder(path):
         shutil.rmtree(path, ignore_errors=True)
     else:
         with contextlib.suppress(OSError):
@@ -208,9 +221,11 @@ class _ManyFiles(Claim):
         """Moves all that is in `partial` up into its folder. Other files there stay."""
         names = sorted(each.relative_to(self.partial) for each in self.partial.rglob("*"))
         folder = self.partial.parent
-        files = [name for name in names if not (self.partial / name).is_dir()]
+        files = [name for name in names if not _is_folder(self.partial / name)]
         for name in files:
-            check_replaceable(folder / name, self.overwrite)
+            replaces_link = (self.partial / name).is_symlink() and (folder / name).is_symlink()
+            if not (replaces_link and self.overwrite):
+                check_replaceable(folder / name, self.overwrite)
         with writing(self.path):
             for name in set(names).difference(files):
                 make_folder(folder / name)
@@ -222,13 +237,13 @@ class FolderClaim(_ManyFiles):
     """Write files in the folder `partial`, and publish them, as often as needed."""
 
     def __init__(self, folder: Path, overwrite: bool) -> None:
-        self._is_new = not os.path.lexists(folder)
+        self.is_new = not os.path.lexists(folder)
         _name_older_partials(folder, ".*")
         super().__init__(folder, overwrite, folder / _IN_A_FOLDER, is_folder=True)
 
     def release(self) -> None:
         super().release()
-        if self._is_new:
+        if self.is_new:
             with contextlib.suppress(OSError):  # only if it is empty
                 self.path.rmdir()
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from masktof_cam.formats import lzf, pcd, ply
-from masktof_cam.formats.stored_depth import shift_points
+from masktof_cam.formats.stored_depth import PointEdits
 from masktof_cam.formats.text import wide_encoding
 
 _LAST_HEADER_LINE = re.compile(r"\s*(end_header|DATA\s+ascii)\b", re.I)
@@ -40,22 +40,21 @@ def _text_with(data: bytes, points: np.ndarray, layout: np.dtype, numbers: np.nd
     ):
         parts = re.split(r"(\S+)", lines[line_of[number]])
         for (place, style), value in zip(styles, values):
-            parts[place] = style.format(value)
+            parts[place] = style.format(value if "g" in style else np.nan_to_num(value))
         lines[line_of[number]] = "".join(parts)
     return "".join(lines).encode(encoding, "surrogatepass")
 
 
-def with_points_moved(path: Path, numbers: np.ndarray, shifts: np.ndarray) -> bytes:
-    """The file, with 3 x N `shifts` in its own units added to the points with these `numbers`."""
+def with_points_edited(path: Path, edits: PointEdits) -> bytes:
     header: pcd.Header | ply.Header
     if path.suffix.lower() == ".pcd":
         points, header = pcd.read_pcd(path)
     else:
         points, header = ply.read_vertices(path)[0], ply.read_header(path)
     points, data, start = points.copy(), path.read_bytes(), header.size_bytes
-    shift_points(points, numbers, shifts)
+    edits.apply(points, may_be_zeros=isinstance(header, ply.Header))
     if header.encoding == "ascii":
-        return _text_with(data, points, header.dtype, numbers)
+        return _text_with(data, points, header.dtype, np.union1d(edits.moved, edits.removed))
     if header.encoding != "binary_compressed":
         return data[:start] + points.tobytes() + data[start + points.nbytes :]
     packed = lzf.pack(b"".join(points[name].tobytes() for name in points.dtype.names or ()))

@@ -50,7 +50,7 @@ def run_capture(
     source_options: dict[str, Any],
 ) -> None:
     check_recording_path(output, source, overwrite)
-    choice = ModelChoice("none")
+    choice = ModelChoice("none", supervisor=supervisor)
     with contextlib.ExitStack() as held:
         opened = held.enter_context(choice.open(source, source_options, calibration, paced=True))
         stop = held.enter_context(supervisor.stopping())

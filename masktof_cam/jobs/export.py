@@ -134,7 +134,7 @@ def run_export(
     source_options: dict[str, Any],
 ) -> None:
     kind = format_for(output, kind)
-    choice = ModelChoice(model, refining, announce=supervisor.note)
+    choice = ModelChoice(model, refining, supervisor=supervisor)
     open_input = functools.partial(
         choice.open, options=source_options, calibration=calibration, paced=False
     )

@@ -57,7 +57,7 @@ def run_live(
         raise UsageError("--split-mb and --split-seconds need --record.")
     if ros_prefix is not None and not output:
         check_options("mcap", cloud_options, "ROS topics")
-    choice = ModelChoice(model, refining, "open-fast", supervisor.note)
+    choice = ModelChoice(model, refining, "open-fast", supervisor)
     with contextlib.ExitStack() as held, contextlib.ExitStack() as outputs:
         files = publisher = viewer = writer = None
         if ros_prefix is not None or device_kind(source or "") == "ros":

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any, Callable, Iterator
+from typing import Any, Iterator
 
 from masktof_cam.errors import UsageError
 from masktof_cam.formats.model_files import Model, load_mask, load_model
 from masktof_cam.frame import StreamInfo
+from masktof_cam.jobs.supervisor import Supervisor
 from masktof_cam.refine.refiner import Refiner
 from masktof_cam.refine.routes import Route
 from masktof_cam.registration.rig_warnings import DriftWatch, warn_if_misaligned
@@ -24,7 +25,7 @@ class ModelChoice:
         name: str | None,
         refining: dict[str, Any] | None = None,
         plain_default: str = "open",
-        announce: Callable[[str], object] = str,
+        supervisor: Supervisor | None = None,
     ) -> None:
         self._is_off, self._refining = name == "none", refining or {}
         for setting, unset in (("temporal", False), ("smoothing", 1)):
@@ -32,16 +33,18 @@ class ModelChoice:
                 raise UsageError(f"--{setting} is part of refinement, so it needs a model.")
         self._model: Model | None = None if name in (None, "none") else load_model(name or "")
         self.mask = self._model.info.mask if self._model else None
-        self._plain_default, self._announce = plain_default, announce
+        self._plain_default, self._supervisor = plain_default, supervisor or Supervisor()
         self._last: tuple[object, Refiner | None] | None = None
         self._announced: set[str] = set()
 
     def open(
         self, spec: str | None, options: dict[str, Any], calibration: str | None, paced: bool
     ) -> Source:
-        return open_for_run(
+        source = open_for_run(
             spec, SourceOptions(**options), calibration, paced=paced, model_mask=self.mask
         )
+        self._supervisor.note_input(source.reading)
+        return source
 
     def new_refiner(self, stream: StreamInfo) -> Refiner | None:
         if self._is_off:
@@ -51,7 +54,7 @@ class ModelChoice:
         route = Route(refiner.provider, refiner.is_compiled)
         if (line := f"Refining with {refiner.model_name} on {route}.") not in self._announced:
             self._announced.add(line)
-            self._announce(line)
+            self._supervisor.note(line)
         return refiner
 
     def refiner(self, stream: StreamInfo) -> Refiner | None:

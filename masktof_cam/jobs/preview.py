@@ -51,7 +51,7 @@ def run_preview(
     overwrite: bool,
     source_options: dict[str, Any],
 ) -> None:
-    choice, pictures = ModelChoice(model, refining, announce=supervisor.note), []
+    choice, pictures = ModelChoice(model, refining, supervisor=supervisor), []
     for spec in inputs:
         with choice.open(spec, source_options, calibration, paced=False) as source:
             for picture in _pictures(spec, source, choice, frames):

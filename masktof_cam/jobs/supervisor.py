@@ -8,6 +8,7 @@ from typing import Callable, ContextManager
 
 from masktof_cam.jobs.counters import Counters
 from masktof_cam.jobs.pipeline import Pipeline
+from masktof_cam.sources.reading import Reading
 
 
 class Supervisor:
@@ -15,6 +16,9 @@ class Supervisor:
 
     def note(self, line: str) -> None:
         """Something about how the run is done."""
+
+    def note_input(self, reading: Reading | None) -> None:
+        """How an input was read."""
 
     def say(self, line: str) -> None:
         """Something that the user asked for."""

@@ -10,7 +10,7 @@ import numpy as np
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.image_edits import with_pixels
 from masktof_cam.formats.images import decode_image
-from masktof_cam.formats.stored_depth import stretched
+from masktof_cam.formats.stored_depth import DepthCoding
 from masktof_cam.frame import MAX_SIDE_PX, check_image_size
 from masktof_cam.ros.rvl import decode_rvl, encode_rvl
 
@@ -77,6 +77,11 @@ def _stored_image(message: Any, data: Any, origin: object) -> np.ndarray:
     return _rows(message, np.dtype(code), int(message.step), data, origin)
 
 
+def _hole_of(depth: np.ndarray) -> float:
+    """By REP 118."""
+    return np.nan if depth.dtype.kind == "f" else 0
+
+
 class _Compressed:
     """A CompressedImage: PNG, TIFF or RVL, after the header of compressedDepth if it has one."""
 
@@ -100,12 +105,13 @@ class _Compressed:
             depth = np.where(self._counts > 0, scale / (self._counts.astype(float) - offset), 0)
             return depth.astype(np.float32)
 
-    def stretched(self, factors: np.ndarray) -> bytes:
+    def stretched(self, factors: np.ndarray, coding: DepthCoding) -> bytes:
         if self._is_inverse:
             offset = _DEPTH_CODING.unpack(self._header)[2]
             counts = np.maximum(self._counts, 1).astype(float)
-            factors = np.where(factors == 1, 1, ((counts - offset) / factors + offset) / counts)
-        new = stretched(self._counts, factors)
+            inverse = ((counts - offset) / np.where(factors, factors, 1) + offset) / counts
+            factors = np.where(np.isin(factors, (0, 1)), factors, inverse)
+        new = coding.stretched(self._counts, factors, _hole_of(self._counts))
         body = encode_rvl(new) if self._is_rvl else with_pixels(self._body, new, self._origin)
         return self._header + body
 
@@ -118,13 +124,15 @@ def image_array(message: Any, origin: object) -> np.ndarray:
     return stored.astype(stored.dtype.newbyteorder("="))
 
 
-def stretched_image(message: Any, factors: np.ndarray, origin: object) -> bytes:
+def stretched_image(
+    message: Any, factors: np.ndarray, coding: DepthCoding, origin: object
+) -> bytes:
     """The `data` of the same image, with each depth multiplied by its factor."""
     if hasattr(message, "format"):
-        return _Compressed(message, origin).stretched(factors)
+        return _Compressed(message, origin).stretched(factors, coding)
     data = bytearray(message.data)
     stored = _stored_image(message, data, origin)
-    stored[:] = stretched(stored, factors)
+    stored[:] = coding.stretched(stored, factors, _hole_of(stored))
     return bytes(data)
 
 
@@ -155,3 +163,12 @@ def cloud_array(message: Any, origin: object, data: bytearray | None = None) -> 
     # Some drivers leave the row's length at 0.
     row_bytes = int(message.row_step) or width * dtype.itemsize
     return _rows(message, dtype, row_bytes, message.data if data is None else data, origin)
+
+
+def damage_of(message: Any, origin: object) -> MaskTofError | None:
+    """Why an image or a cloud gives no array, if it gives none."""
+    try:
+        (cloud_array if hasattr(message, "fields") else image_array)(message, origin)
+    except MaskTofError as error:
+        return error
+    return None

@@ -92,11 +92,12 @@ def decode(data: bytes, kind: str, is_ros1: bool, origin: object) -> Any:
     return message
 
 
-def with_data(message: Any, data: bytes) -> bytes:
-    """A decoded message's own bytes, with others in its `data`."""
+def with_data(message: Any, data: bytes, has_new_holes: bool = False) -> bytes:
+    """A decoded message's own bytes, with others in its `data`. A cloud with holes is not dense."""
     encoded, span, order = message.encoded
     length = struct.pack(order + "I", len(data))
-    return b"".join([encoded[: span.start - len(length)], length, data, encoded[span.stop :]])
+    rest = b"\0" + encoded[span.stop + 1 :] if has_new_holes else encoded[span.stop :]
+    return b"".join([encoded[: span.start - len(length)], length, data, rest])
 
 
 def _own(data: bytes, kind: str) -> Any:

@@ -9,6 +9,7 @@ from typing import Iterator, Sequence, TypeVar
 
 from masktof_cam.formats.inputs import protected
 from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.sources.reading import Reading
 
 _Self = TypeVar("_Self", bound="Source")
 
@@ -18,6 +19,8 @@ class Source(abc.ABC):
 
     #: What is constant for the stream; complete as soon as the source is open.
     info: StreamInfo
+    #: How its input is read, for a command to say.
+    reading: Reading | None = None
     #: The files that it reads. No output may replace one during its `with` block.
     paths: Sequence[Path] = ()
     #: What its input holds beside the frames, in words.

@@ -17,6 +17,7 @@ from masktof_cam.optics.lens import Rays
 from masktof_cam.optics.registration import Registration
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import ALONG_THE_RAY, Reading
 
 #: A single value also matches what converting its units has made of it.
 _ROUNDING_MM = 0.01
@@ -70,7 +71,9 @@ def _check_registration(registration: Registration | None, stream: StreamInfo) -
 def depth_per_distance(rays: Rays | None, origin: object) -> np.ndarray:
     """What turns distance along each ray into z."""
     if rays is None:
-        raise MaskTofError(f"--radial needs the lens of {origin}. Pass --intrinsics.")
+        raise MaskTofError(
+            f"{origin} is read as distance along each ray, which needs its lens. Pass --intrinsics."
+        )
     return 1 / np.sqrt(1 + np.square(rays.slopes).sum(0))
 
 
@@ -118,6 +121,9 @@ class Corrections:
     def stream(self, info: StreamInfo) -> StreamInfo:
         return self._of(info)[0]
 
+    def reading(self, reading: Reading) -> Reading:
+        return reading._replace(holds=ALONG_THE_RAY) if self.options.radial else reading
+
     def frame(self, frame: Frame, first: StreamInfo) -> Frame:
         """`first` describes the frames as they came."""
         stream, share = self._of(frame.stream_or(first))
@@ -148,6 +154,7 @@ class CorrectedSource(Source):
     def __init__(self, source: Source, corrections: Corrections) -> None:
         self._source, self._corrections = source, corrections
         self.info, self.paths = corrections.stream(source.info), source.paths
+        self.reading = source.reading and corrections.reading(source.reading)
         self.left_out, self.is_still, self.is_whole = (
             source.left_out,
             source.is_still,

@@ -8,16 +8,20 @@ import re
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.formats.stored_depth import SATURATED_COUNT, DepthCoding, is_uint16
 from masktof_cam.frame import MAX_DEPTH_MM
+from masktof_cam.sources.data_checks import find_coding
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import Units
 
-_SATURATED_COUNT = 65535
 _MIN_MEDIAN_MM = 20.0
+#: Few cameras measure a whole scene outside this range.
+_USUAL_MEDIAN_MM = 60.0, 20_000.0
 #: A frame with fewer points may hold nothing but junk, and says little about units.
 _TELLING_SHARE = 0.02
 
 
-def stated_mm_per_unit(options: SourceOptions) -> float | None:
+def stated_units(options: SourceOptions) -> Units | None:
     stated = options.depth_units
     if stated is None:
         return None
@@ -29,11 +33,13 @@ def stated_mm_per_unit(options: SourceOptions) -> float | None:
         raise UsageError(
             f"--depth-units takes m, mm or the millimetres in one count, not {stated!r}."
         )
-    return mm_per_unit
+    return Units(mm_per_unit, "--depth-units")
 
 
 def warn_if_named_radial(name: str, options: SourceOptions) -> None:
-    if not options.radial and re.search(r"radial|distance", name, re.I):
+    if not options.radial and re.search(
+        r"(?<![a-z])(radial|distances?)(?![a-z])", name.rpartition("/")[2].lower()
+    ):
         warn(
             f"{name!r} sounds like distance along each ray, but is read as z. If flat walls come "
             "out curved, pass --radial."
@@ -50,8 +56,8 @@ class DepthCleaner:
         with np.errstate(over="ignore", invalid="ignore"):
             depth_mm = (depth.astype(np.float64) * mm_per_unit).astype(np.float32, order="C")
             usable = np.isfinite(depth_mm) & (depth_mm > 0)
-        if depth.dtype.kind == "u" and depth.dtype.itemsize == 2:
-            usable &= depth != _SATURATED_COUNT
+        if is_uint16(depth):
+            usable &= depth != SATURATED_COUNT
         if not self._is_judged and usable.any():
             self._judge(float(np.median(depth_mm[usable])), float(usable.mean()), origin)
         too_far = usable & (depth_mm > MAX_DEPTH_MM)
@@ -67,6 +73,11 @@ class DepthCleaner:
     def _judge(self, median_mm: float, share: float, origin: object) -> None:
         self._is_judged = share >= _TELLING_SHARE
         if _MIN_MEDIAN_MM < median_mm <= MAX_DEPTH_MM:
+            if self._is_judged and not _USUAL_MEDIAN_MM[0] < median_mm < _USUAL_MEDIAN_MM[1]:
+                warn(
+                    f"The median depth in {origin} is {median_mm / 1000:.3g} m, which is outside "
+                    "the range of most cameras. Check its units (--depth-units)."
+                )
             return
         if self._is_judged:
             raise MaskTofError(
@@ -76,6 +87,22 @@ class DepthCleaner:
         if not self._has_doubted:
             self._has_doubted = True
             warn(f"The few points in {origin} lie around {median_mm:g} mm: junk, or other units.")
+
+
+class DepthDecoder:
+    """For one input of depth images. Their coding is that of the first with enough points."""
+
+    def __init__(self, bits: int | None, may_be_swapped: bool) -> None:
+        self._bits, self._may_be_swapped = bits, may_be_swapped
+        self._clean, self._is_settled, self.coding = DepthCleaner(), False, DepthCoding()
+
+    def __call__(self, stored: np.ndarray, units: Units, origin: object) -> np.ndarray:
+        if not self._is_settled:
+            self.coding = find_coding(
+                stored, units.mm_per_unit, self._bits, origin, self._may_be_swapped
+            )
+            self._is_settled = int(np.count_nonzero(stored)) >= _TELLING_SHARE * stored.size
+        return self._clean(self.coding.counts(stored), units.mm_per_unit, origin)
 
 
 def clean_amplitude(amplitude: np.ndarray | None) -> np.ndarray | None:

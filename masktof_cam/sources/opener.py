@@ -11,7 +11,8 @@ from masktof_cam.errors import CameraError, MaskTofError, UsageError, warn
 from masktof_cam.formats.model_files import load_mask
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.registration import Registration
-from masktof_cam.ros.bags.opener import BAG_SUFFIXES, is_bag_folder
+from masktof_cam.ros.bags.metadata import is_bag_folder
+from masktof_cam.ros.bags.opener import BAG_SUFFIXES
 from masktof_cam.ros.recording import parts_of, whole_of
 from masktof_cam.ros.recording_reader import is_recording
 from masktof_cam.sources import sim
@@ -138,7 +139,7 @@ def path_kind(path: Path) -> tuple[str, Path]:
             return "bag", path
         wholes = {whole_of(each) or each for each in path.iterdir() if each.suffix in BAG_SUFFIXES}
         if len(wholes) == 1 and not any(
-            each.suffix.lower() in DEPTH_SUFFIXES for each in path.iterdir()
+            each.suffix.lower() in {*DEPTH_SUFFIXES} - {".txt", ".mkv"} for each in path.iterdir()
         ):
             return path_kind(wholes.pop())
     elif not path.exists() and not (suffix == ".mcap" and parts_of(path)):

@@ -23,17 +23,28 @@ CAMERA_OPTIONS = (
     "hdr",
 )
 LENS_OPTIONS = ("intrinsics", "intrinsics_size")
-FILE_OPTIONS = (*LENS_OPTIONS, "depth_units", "amplitude", "size", "raw_format", "radial")
+_OF_DEPTH = ("depth_units", "depth_bits", "radial")
+FILE_OPTIONS = (*LENS_OPTIONS, *_OF_DEPTH, "amplitude", "size", "raw_format")
 ROS_OPTIONS = (
     *LENS_OPTIONS,
     "size",
     "topic",
     "amplitude_topic",
     "camera_info_topic",
-    "depth_units",
-    "radial",
+    "driver",
+    *_OF_DEPTH,
 )
-RAW_FORMATS = ("abcy16", "abcy16s", "abc16", "abc16s", "abc32f", "uint16", "int16", "float32")
+RAW_FORMATS = (
+    "abcy16",
+    "abcy16s",
+    "abc16",
+    "abc16s",
+    "abc32f",
+    "uint16",
+    "int16",
+    "float32",
+    "float64",
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +71,8 @@ class SourceOptions:
     invalid_mm: Sequence[Any] | float | str = ()
     intrinsics_size: tuple[int, int] | None = None
     camera_info_topic: str | None = None
+    driver: str | None = None
+    depth_bits: int | None = None
 
     def __post_init__(self) -> None:
         """A program may give the lens as numbers. A negative fx says that images are mirrored."""
@@ -73,6 +86,8 @@ class SourceOptions:
             spec = spec[1:]
             object.__setattr__(self, "unmirror", True)
         object.__setattr__(self, "intrinsics", spec)
+        if self.depth_bits not in (None, *range(8, 17)):
+            raise UsageError(f"--depth-bits is from 8 to 16, not {self.depth_bits!r}.")
         if self.intrinsics_size is not None and min(self.intrinsics_size) < 1:
             raise UsageError(f"--intrinsics-size cannot be {self.intrinsics_size}.")
 

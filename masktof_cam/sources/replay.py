@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Iterator
 
 from masktof_cam.errors import MaskTofError, UsageError, warn
-from masktof_cam.frame import Frame
+from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.ros.recording import parts_of, whole_of
 from masktof_cam.ros.recording_reader import RecordingReader
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.lenses import given_lens
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import Reading, Units, lens_words
 
 
 def _readable_parts(whole: Path) -> list[RecordingReader]:
@@ -60,6 +61,11 @@ def _warn_of_lost_parts(readers: list[RecordingReader], whole: Path) -> bool:
     return bool(lost or readers[-1].is_continued)
 
 
+def recording_reading(path: Path, stream: StreamInfo) -> Reading:
+    lens = lens_words(stream, "as recorded")
+    return Reading(str(path), Units(1, "the recording"), lens, "as recorded")
+
+
 class ReplaySource(Source):
     def __init__(self, path: Path, options: SourceOptions | None = None) -> None:
         if path.exists():
@@ -75,11 +81,13 @@ class ReplaySource(Source):
         self.info = dataclasses.replace(
             self._first.info, frame_count=None if None in counts else sum(filter(None, counts))
         )
+        self.reading = recording_reading(path, self.info)
         if options is not None and options.intrinsics is not None:
             if self.info.rays is not None:
                 raise UsageError(f"--intrinsics does not apply to {path}, which stores its lens.")
             lens = given_lens(options, (self.info.width, self.info.height))
             self.info = dataclasses.replace(self.info, intrinsics=lens)
+            self.reading = self.reading._replace(lens=lens_words(self.info, "from --intrinsics"))
         if (whole := whole_of(path)) and not whole.exists() and len(parts_of(whole)) > 1:
             warn(f"This is one part of a split recording. The name {whole} opens them all.")
         for reader in self._readers:

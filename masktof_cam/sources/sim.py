@@ -24,6 +24,7 @@ from masktof_cam.optics.registration import Registration
 from masktof_cam.simulation import real_lens, sim_scenes, sim_solids, tof
 from masktof_cam.simulation.sim_scenes import HEIGHT, LENS, MOVING_WINDOW, WIDTH
 from masktof_cam.sources.base import Source
+from masktof_cam.sources.reading import Reading, Units, lens_words
 
 _SCENES = (*sim_scenes.SCENES, *sim_solids.SCENES)
 _SOLIDS_COUNTS = 2000  # for amplitude 1
@@ -230,6 +231,10 @@ class SimSource(Source):
             Registration(mask=settings.mask) if is_aligned else None,
             settings.frames or (None if paced else _LOOP_FRAMES),
             is_live=paced,
+        )
+        own = "the simulator"
+        self.reading = Reading(
+            "sim", Units(1, own), lens_words(self.info, f"from {own}"), "simulated"
         )
 
     def __iter__(self) -> Iterator[Frame]:

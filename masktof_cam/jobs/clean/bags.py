@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import collections
 from pathlib import Path
+from typing import Any
 
-from masktof_cam.errors import MaskTofError, UsageError, warn
-from masktof_cam.formats.stored_depth import shift_points
+from masktof_cam.errors import UsageError, warn
 from masktof_cam.jobs.clean.edits import Edits, copy_with
-from masktof_cam.jobs.clean.mending import Mender
+from masktof_cam.jobs.clean.refining import StoredRefiner
+from masktof_cam.jobs.supervisor import Supervisor
 from masktof_cam.ros.arrays import cloud_array, stretched_image
 from masktof_cam.ros.bags.base import Bag
 from masktof_cam.ros.decoding import with_data
+from masktof_cam.sources.clouds.organised import Loaded
 from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.ros.bag_cameras import BagCameras
 from masktof_cam.sources.ros.frames import FrameMaker
-from masktof_cam.sources.ros.pairing import Exposure
+from masktof_cam.sources.ros.names import listing
 
 
 def _cameras_to_clean(cameras: BagCameras, bag: Bag, options: SourceOptions) -> list[FrameMaker]:
@@ -30,9 +31,19 @@ def _cameras_to_clean(cameras: BagCameras, bag: Bag, options: SourceOptions) -> 
     return [maker for camera in found for maker in camera]
 
 
+def _cleaned(message: Any, loaded: Loaded, maker: FrameMaker, refiner: StoredRefiner) -> bytes:
+    origin = repr(maker.feed.depth.name)
+    if not maker.feed.depth.is_cloud:
+        factors = refiner.factors(loaded.frame, maker.info)
+        return with_data(message, stretched_image(message, factors, loaded.coding, origin))
+    data, edits = bytearray(message.data), refiner.point_edits(loaded, maker.info)
+    edits.apply(cloud_array(message, origin, data))
+    return with_data(message, bytes(data), has_new_holes=len(edits.removed) > 0)
+
+
 class BagCleaning:
     def __init__(self, bag: Bag, options: SourceOptions) -> None:
-        self._bag, self._cameras = bag, BagCameras(bag, options, needs_lens=False)
+        self._bag, self._cameras = bag, BagCameras(bag, options, is_cleaning=True)
         self._makers = _cameras_to_clean(self._cameras, bag, options)
         for maker in self._makers:
             maker.warn_of_guesses()
@@ -49,33 +60,20 @@ class BagCleaning:
                 )
         self.topics = [maker.feed.depth.name for maker in self._makers]
         self.frame_count: int | None = sum(bag.topics[name].messages for name in self.topics)
-        self._left: collections.Counter[str] = collections.Counter()
 
-    def _cleaned(self, maker: FrameMaker, exposure: Exposure, mender: Mender) -> bytes | None:
-        message, depth = exposure.depth.message, maker.feed.depth
-        try:
-            loaded = maker.load(exposure)
-        except MaskTofError as error:
-            if not depth.is_list:
-                raise
-            self._left[str(error)] += 1  # a list may be too sparse to show its grid
-            return None
-        if not depth.is_cloud:
-            factors = mender.factors(loaded.frame, maker.info)
-            return with_data(message, stretched_image(message, factors, repr(depth.name)))
-        data = bytearray(message.data)
-        shift_points(
-            cloud_array(message, repr(depth.name), data), *mender.shifts(loaded, maker.info)
-        )
-        return with_data(message, bytes(data))
+    def announce(self, supervisor: Supervisor) -> None:
+        supervisor.note(f"Cleaning {listing(self.topics)}.")
+        for maker in self._makers:
+            supervisor.note_input(maker.reading())
 
-    def _edits(self, mender: Mender) -> Edits:
-        menders = {each: mender.for_another_camera() for each in self._makers}
-        for maker, exposure in self._cameras.exposures(self._makers):
-            data = None if exposure.is_empty else self._cleaned(maker, exposure, menders[maker])
+    def _edits(self, refiner: StoredRefiner) -> Edits:
+        refiners = {each: refiner.for_another_camera() for each in self._makers}
+        for maker, exposure, loaded in self._cameras.frames(self._makers):
+            message = exposure.depth.message
+            data = None if loaded is None else _cleaned(message, loaded, maker, refiners[maker])
             yield exposure.depth.place, data
 
-    def write(self, destination: Path, mender: Mender) -> None:
-        copy_with(self._bag, self.topics, self._edits(mender), destination)
-        for cause, count in self._left.items():
+    def write(self, destination: Path, refiner: StoredRefiner) -> None:
+        copy_with(self._bag, self.topics, self._edits(refiner), destination)
+        for cause, count in self._cameras.left_as_they_are.items():
             warn(f"{count} clouds are left as they are. {cause}")

@@ -50,6 +50,10 @@ class Bag(abc.ABC):
     def copy_to(self, path: Path, topics: Collection[str], replacement: Replacement) -> None:
         """Everything, as it is stored. Only messages on `topics` may be replaced."""
 
+    def intact_messages(self, topic: str) -> int:
+        """As far as reading has shown."""
+        return self.topics[topic].messages if topic in self.topics else 0
+
     def close(self) -> None:  # noqa: B027
         """Safe to call twice."""
 

@@ -114,6 +114,11 @@ class ChunkedBag(Bag):
             warn(f"{self.path} has a damaged chunk at byte {chunk.start}. Its {lost} are skipped.")
         return b""
 
+    def intact_messages(self, topic: str) -> int:
+        numbers = self._numbers_of([topic])
+        intact = (chunk for chunk in self._chunks if chunk.start not in self._damaged)
+        return sum(chunk.counts[number] for chunk in intact if chunk.counts for number in numbers)
+
     def _numbers_of(self, topics: Collection[str]) -> set[int]:
         return {number for number, topic in self._topic_of.items() if topic in topics}
 

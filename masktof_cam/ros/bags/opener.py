@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Collection, Hashable
 
-import yaml
 import zstandard
 
-from masktof_cam.errors import MaskTofError, first_line
+from masktof_cam.errors import MaskTofError, MaskTofWarning, first_line
 from masktof_cam.formats.claims import files_under
-from masktof_cam.formats.text import read_text
 from masktof_cam.ros import mcap_records
-from masktof_cam.ros.bags import ros1, sqlite_file
+from masktof_cam.ros.bags import metadata, ros1, sqlite_file
 from masktof_cam.ros.bags.base import Bag, Messages, Replacement, not_a_bag
 from masktof_cam.ros.bags.mcap_file import McapBag
 
@@ -25,15 +23,10 @@ _KINDS: dict[bytes, type[Bag]] = {
     sqlite_file.MAGIC: sqlite_file.SqliteBag,
     mcap_records.MAGIC: McapBag,
 }
-_METADATA, _METADATA_KEY = "metadata.yaml", "rosbag2_bagfile_information"
 #: A file compressed as a whole is unpacked to disk: up to this, or this many times its size.
 _ALWAYS_ALLOWED_BYTES, _MOST_GROWTH = 1 << 30, 200
 _PIECE_BYTES = 1 << 20
 _SQLITE_LOGS = ("-wal", "-shm")
-
-
-def is_bag_folder(path: Path) -> bool:
-    return (path / _METADATA).is_file() and _METADATA_KEY in read_text(path / _METADATA)
 
 
 def open_bag(path: Path) -> Bag:
@@ -47,21 +40,6 @@ def _open_file(path: Path) -> Bag:
         if head.startswith(magic):
             return kind(path)
     raise not_a_bag(path, "it is not a ROS 1 bag of format 2.0, an MCAP file or an SQLite file")
-
-
-def _listed_files(folder: Path) -> list[Path]:
-    try:
-        document = yaml.load(read_text(folder / _METADATA), yaml.BaseLoader)
-        names = document[_METADATA_KEY]["relative_file_paths"]
-        # Early releases put the folder's own name in front.
-        paths = [folder / Path(name).name for name in dict.fromkeys(names)]
-    except (yaml.YAMLError, KeyError, TypeError, RecursionError) as error:
-        reason = f"its {_METADATA} is not valid YAML, or lists no files ({first_line(error)})"
-        raise not_a_bag(folder, reason) from error
-    for path in paths:
-        if not path.is_file():
-            raise not_a_bag(folder, f"its {_METADATA} lists {path.name!r}, which is not there")
-    return paths
 
 
 def _unpack(path: Path, destination: Path) -> None:
@@ -88,7 +66,7 @@ class FolderBag(Bag):
         self.paths = files_under(path)
         self._files: dict[Path, Bag] = {}
         with contextlib.ExitStack() as held:
-            for stored in _listed_files(path):
+            for stored in metadata.listed_files(path):
                 plain = stored
                 if stored.suffix == ".zstd":
                     plain = Path(held.enter_context(tempfile.TemporaryDirectory()), stored.stem)
@@ -105,7 +83,7 @@ class FolderBag(Bag):
                 yield message._replace(place=(stored, message.place))
 
     def copy_to(self, path: Path, topics: Collection[str], replacement: Replacement) -> None:
-        """Into a folder that exists. The metadata holds no sizes, so it stays true."""
+        """Its files of messages, into a folder that exists."""
         for stored, bag in self._files.items():
 
             def own_replacement(place: Hashable, stored: Path = stored) -> bytes | None:
@@ -117,11 +95,23 @@ class FolderBag(Bag):
                 with plain.open("rb") as file, (path / stored.name).open("wb") as copy:
                     zstandard.ZstdCompressor(1).copy_stream(file, copy, plain.stat().st_size)
                 plain.unlink()
-        for other in self.paths:
-            if other not in self._files and not other.name.endswith(_SQLITE_LOGS):
-                copied = path / other.relative_to(self.path)
-                copied.parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(other, copied)
+
+    def describe_copy(self, path: Path, folder_name: str) -> None:
+        """Writes the metadata of what `copy_to` wrote, for a folder that will have this name."""
+        files = {stored.name: bag for stored, bag in self._files.items()}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MaskTofWarning)  # copying has told of any damage
+            (path / metadata.NAME).write_bytes(metadata.for_a_copy(self.path, files, folder_name))
+
+    @property
+    def left_by_other_programs(self) -> list[Path]:
+        """SQLite's logs, and the files that playing a compressed bag unpacked. Both are stale."""
+        twins = {stored.with_suffix("") for stored in self._files if stored.suffix == ".zstd"}
+        return [
+            path
+            for path in self.paths
+            if path not in self._files and (path in twins or path.name.endswith(_SQLITE_LOGS))
+        ]
 
     def close(self) -> None:
         self._held.close()

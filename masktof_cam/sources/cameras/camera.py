@@ -21,6 +21,7 @@ from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import POINTS, Reading, Units, lens_words
 from masktof_cam.sources.xyz import RayModel
 
 _POLL_S = 0.1
@@ -142,6 +143,16 @@ class CameraSource(Source):
             driver.serial,
             driver.settings,
             is_live=True,
+        )
+        is_own = self._rays.intrinsics == driver.intrinsics
+        self.reading = Reading(
+            driver.name,
+            Units(driver.coding.scale_mm[2], "the camera"),
+            lens_words(self.info, "from the camera" if is_own else "fitted to its points"),
+            None if image.amplitude is None else "from the camera",
+            POINTS,
+            "Lucid Helios",
+            "its SDK",
         )
 
     def _wait_for_grab(self) -> Grab | None:

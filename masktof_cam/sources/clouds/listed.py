@@ -10,12 +10,14 @@ import numpy as np
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.frame import MAX_DEPTH_MM, Frame, check_image_size
 from masktof_cam.optics.axes import OPTICAL_AXES, plausible_axes, to_optical
+from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import Lens
-from masktof_cam.sources.clouds import close_range, grid
-from masktof_cam.sources.clouds.organised import Loaded
+from masktof_cam.sources.clouds import close_range, grid, raster
+from masktof_cam.sources.clouds.organised import Loaded, OrganisedClouds
 from masktof_cam.sources.depth_values import clean_amplitude
 from masktof_cam.sources.lenses import given_lens, given_lens_and_size
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import IN_MM
 
 #: Nearer points are the camera's junk; no Helios mode measures there.
 JUNK_BELOW_MM = 100.0
@@ -40,15 +42,33 @@ class PointList:
             self.origin, self.points_mm[:, chosen], intensity, color, self.numbers[chosen]
         )
 
+    def as_image(
+        self, size: tuple[int, int], reader: OrganisedClouds, known: Intrinsics | None = None
+    ) -> Loaded:
+        """Of a list that holds every pixel, row by row."""
+        check_image_size(*size, self.origin)
+        shape = size[::-1]
+        intensity = None if self.intensity is None else self.intensity.reshape(shape)
+        color = None if self.color is None else self.color.reshape(*shape, 3)
+        xyz_mm = self.points_mm.reshape(3, *shape)
+        return reader.frame(xyz_mm, IN_MM, self.origin, intensity, color, known)
+
 
 class ListedClouds:
     """For one input, whose clouds share a pixel grid where they can."""
 
     def __init__(
-        self, options: SourceOptions, offered: Grid | None = None, may_be_small: bool = False
+        self,
+        options: SourceOptions,
+        offered: Grid | None = None,
+        may_be_small: bool = False,
+        is_cleaning: bool = False,
     ) -> None:
         """The `offered` grid is used while points fit it. See `recover_lens` for `may_be_small`."""
         self._options, self.grid, self._may_be_small = options, offered, may_be_small
+        self._fate = "left as they are" if is_cleaning else "left out"
+        self._organised = OrganisedClouds()
+        self._full_size: tuple[int, int] | None = None
         self.is_one_take = True  # in each cloud so far
         self._said: set[tuple[str, str]] = set()
 
@@ -58,7 +78,41 @@ class ListedClouds:
             self._said.add((cloud.origin, subject))
             warn(f"{cloud.origin}{message}")
 
+    def _is_part_of_a_helios_image(self, cloud: PointList) -> bool:
+        """A Helios leaves its holes out, so a whole rectangle of points may be only a part."""
+        points_mm = to_optical(cloud.points_mm, plausible_axes(cloud.points_mm)[0])
+        try:
+            lens, size = grid.recover_lens(cloud.origin, points_mm, None, may_be_small=False)
+        except MaskTofError:
+            return False
+        if (
+            size == grid.HELIOS_SIZE
+            and grid.pixel_indices(lens.project(points_mm), size).min() >= 0
+        ):
+            self.grid = lens, size
+        return self.grid is not None
+
+    def _as_whole_image(self, cloud: PointList, size: tuple[int, int] | None) -> Loaded | None:
+        """If it lists every pixel, no lens is needed. The junk of a Helios is sorted out below."""
+        reach_mm = np.abs(cloud.points_mm).max(0, initial=0)
+        if self._options.intrinsics or ((reach_mm > 0) & (reach_mm < JUNK_BELOW_MM)).any():
+            return None
+        if self.grid is None and self._full_size is None:
+            found = raster.full_size(cloud.points_mm)
+            is_plain = found and reach_mm.all() and not size and not self._may_be_small
+            if not (is_plain and self._is_part_of_a_helios_image(cloud)):
+                self._full_size = found
+        found = self._full_size
+        if found is None or found[0] * found[1] != len(reach_mm) or size not in (None, found):
+            return None
+        loaded = cloud.as_image(found, self._organised)
+        if isinstance(loaded.lens, Lens):  # for later lists that lack some points
+            self.grid = self.grid or (loaded.lens, found)
+        return loaded
+
     def frames(self, cloud: PointList, size: tuple[int, int] | None) -> list[Loaded]:
+        if whole := self._as_whole_image(cloud, size):
+            return [whole]
         cloud = cloud.only(np.flatnonzero(cloud.points_mm.any(axis=0)))
         failure = None
         for axes in plausible_axes(
@@ -75,10 +129,11 @@ class ListedClouds:
                 self._warn_once(
                     cloud,
                     "junk",
-                    f": left out {junk} junk points nearer than {JUNK_BELOW_MM:g} mm, "
-                    "behind the camera or out of range.",
+                    f": {junk} junk points are {self._fate}. They are nearer than "
+                    f"{JUNK_BELOW_MM:g} mm, behind the camera or out of range.",
                 )
-            return [loaded._replace(axes=axes) for loaded in self._placed(turned.only(usable))]
+            loads = [loaded._replace(axes=axes) for loaded in self._placed(turned.only(usable))]
+            return [loads[0]._replace(unplaced=_unplaced(turned, loads)), *loads[1:]]
         assert failure is not None
         raise failure
 
@@ -129,11 +184,20 @@ class ListedClouds:
                     take,
                     "lost",
                     f": {lost} of {len(indices)} points found no pixel of their own in "
-                    f"{size[0]} x {size[1]}, and are left out."
+                    f"{size[0]} x {size[1]}, and are {self._fate}."
                     + " If the image is of another size, pass --size."
                     * (lost > 0.05 * len(indices)),
                 )
             yield _organised(take, indices, lens, size)
+
+
+def _unplaced(cloud: PointList, loads: list[Loaded]) -> tuple[np.ndarray, np.ndarray]:
+    is_placed = np.zeros(cloud.numbers.max(initial=0) + 1, bool)
+    for loaded in loads:
+        assert loaded.point_numbers is not None
+        is_placed[loaded.point_numbers[loaded.frame.valid]] = True
+    rest = cloud.only(~is_placed[cloud.numbers])
+    return rest.numbers, rest.points_mm[2]
 
 
 def reaches_every_border(frame: Frame) -> bool:

@@ -7,28 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
+from masktof_cam.formats.stored_depth import DepthCoding
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.axes import OPTICAL_AXES, CameraPose, to_optical
 from masktof_cam.optics.lens import Intrinsics
-from masktof_cam.optics.lens_fit import Lens
+from masktof_cam.optics.lens_fit import Lens, RayTable
 from masktof_cam.optics.viewpoint import Viewpoint, find_viewpoint
 from masktof_cam.sources.depth_values import DepthCleaner, clean_amplitude
+from masktof_cam.sources.reading import IN_MM, POINTS, Reading, Units, lens_words
 
 _INTENSITY_NAMES = ("intensity", "scalar_intensity", "amplitude", "intensities", "i")
 _OF_AN_EXPORT = ("confidence", "scalar_correction_m", "scalar_correction_mm")
 _LEAST_POINTS = 10
+_PLAIN = DepthCoding()
 
 
 class Loaded(NamedTuple):
     """A frame, and how it lay in its file or message."""
 
     frame: Frame
-    lens: Lens | None
+    lens: Lens | RayTable | None
     axes: tuple[str, ...] = OPTICAL_AXES
     pose: CameraPose | None = None
-    mm_per_unit: float = 1.0  # of a cloud's stored coordinates
+    units: Units = IN_MM  # of what is stored
+    coding: DepthCoding = _PLAIN
     #: For a cloud that is a list: which of its points each pixel holds.
     point_numbers: np.ndarray | None = None
+    #: The points of such a list that have no pixel: their numbers, and their depths in mm.
+    unplaced: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def geometry(self) -> object:
@@ -42,6 +48,19 @@ class Loaded(NamedTuple):
         )
         return StreamInfo(
             source, width, height, rays, lens, axes=self.axes, camera_pose=self.pose, **details
+        )
+
+    def reading(self, stream: StreamInfo, name: str, lens_from: str) -> Reading:
+        """As far as the frame shows it. Any amplitude is taken to be its own."""
+        frame = self.frame
+        lens = lens_words(stream, lens_from)
+        return Reading(
+            name,
+            self.units,
+            lens or (None if frame.xy_mm is None else "not needed"),
+            None if frame.amplitude is None else "its own",
+            "z" if frame.xy_mm is None else POINTS,
+            coding=self.coding.words,
         )
 
 
@@ -106,7 +125,7 @@ class OrganisedClouds:
     def frame(
         self,
         xyz: np.ndarray,
-        mm_per_unit: float,
+        units: Units,
         origin: object,
         amplitude: np.ndarray | None = None,
         color: np.ndarray | None = None,
@@ -114,7 +133,7 @@ class OrganisedClouds:
     ) -> Loaded:
         """From 3 x H x W coordinates."""
         with np.errstate(over="ignore", invalid="ignore"):
-            xyz_mm = xyz.astype(np.float32) * np.float32(mm_per_unit)
+            xyz_mm = xyz.astype(np.float32) * np.float32(units.mm_per_unit)
             xyz_mm[:, ~np.isfinite(xyz_mm.sum(0))] = 0
         self._viewpoint = self._viewpoint or self._find_viewpoint(xyz_mm, known, origin)
         lens, axes, pose = self._viewpoint or Viewpoint(Lens(known) if known else None)
@@ -125,7 +144,7 @@ class OrganisedClouds:
         depth_mm = self._clean(xyz_mm[2], 1, origin)
         xy_mm = xyz_mm[:2] * (depth_mm > 0)
         frame = Frame(depth_mm, clean_amplitude(amplitude), xy_mm=xy_mm, color=color)
-        return Loaded(frame, lens, axes, pose, mm_per_unit)
+        return Loaded(frame, lens, axes, pose, units)
 
     def _find_viewpoint(
         self, xyz_mm: np.ndarray, known: Intrinsics | None, origin: object

@@ -1,7 +1,8 @@
-"""The arrays in one loose file: H x W images, or H x W x 3 or 4 of x, y, z and intensity."""
+"""The arrays in one loose file: images of depth or of x, y and z, or a list of points."""
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from pathlib import Path
@@ -10,12 +11,14 @@ from typing import Iterator
 import numpy as np
 
 from masktof_cam.errors import MaskTofError
-from masktof_cam.formats.arrays import StoredArray
-from masktof_cam.formats.csv_images import read_csv_image
+from masktof_cam.formats.arrays import MAX_UNSTREAMED_BYTES, StoredArray
+from masktof_cam.formats.csv_images import read_table
 from masktof_cam.formats.images import read_image
-from masktof_cam.frame import check_image_size
+from masktof_cam.frame import MAX_SIDE_PX, check_image_size, is_point_list
+from masktof_cam.sources.data_checks import check_not_correlations
 from masktof_cam.sources.files import file_names
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import Units
 
 #: Type and channels.
 _RAW_LAYOUTS = {
@@ -27,8 +30,8 @@ _RAW_LAYOUTS = {
     "uint16": ("<u2", 1),
     "int16": ("<i2", 1),
     "float32": ("<f4", 1),
+    "float64": ("<f8", 1),
 }
-_LAYOUT_OF_PERIOD = {2: "float32", 3: "abc16 or abc16s", 4: "abcy16 or abcy16s", 6: "abc32f"}
 
 
 def read_images(path: Path, options: SourceOptions) -> Iterator[np.ndarray]:
@@ -37,8 +40,8 @@ def read_images(path: Path, options: SourceOptions) -> Iterator[np.ndarray]:
         return raw_buffers(path, options)
     if suffix == ".npy":
         return stored_images(StoredArray(path), path)
-    if suffix == ".csv":
-        return iter([read_csv_image(path)])
+    if suffix in file_names.TABLE_SUFFIXES:
+        return iter([read_table(path)])
     image = read_image(path)
     if image.ndim == 3 and (image[..., :3] == image[..., :1]).all():
         image = image[..., 0]
@@ -76,43 +79,32 @@ def raw_buffers(path: Path, options: SourceOptions) -> Iterator[np.ndarray]:
     return buffers()
 
 
-def check_not_interleaved(depth: np.ndarray, path: Path) -> None:
-    """In a depth image a value is more like the next one than like any further along."""
-    values = depth.ravel()[:200_000]
-    values = values[(values != 0) | (np.roll(values, 1) != 0) | (np.roll(values, 2) != 0)]
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
-
-    def step(apart: int, percentile: float) -> float:
-        return float(np.percentile(np.abs(values[apart:] - values[:-apart]), percentile))
-
-    for period, layouts in _LAYOUT_OF_PERIOD.items() if len(values) > 100 else ():
-        if step(1, 40) > 10 * step(period, 40) + 0.02 * float(np.median(np.abs(values))):
-            layouts = layouts if depth.itemsize == 2 else "abc32f"
-            raise MaskTofError(
-                f"The values in {path} alternate every {period}, so they are not plain depth. "
-                f"Try --raw-format {layouts}."
-            )
-
-
-def looks_swapped(depth: np.ndarray) -> bool:
-    """Neighbours differ in their low bytes. If they differ in steps of 256, those come first."""
-    if depth.dtype.kind != "u" or depth.dtype.itemsize != 2 or not (depth & 0xFF).any():
-        return False
-    has_pair = (depth[:, 1:] != depth[:, :-1]) & (depth[:, 1:] > 0) & (depth[:, :-1] > 0)
-    as_read, swapped = (
-        np.abs(np.diff(each.astype(np.int32)))[has_pair] for each in (depth, depth.byteswap())
-    )
-    return as_read.size > 50 and bool(np.median(as_read) > 4 * np.median(swapped))
-
-
-def mm_per_unit_in_name(path: Path) -> float | None:
+def units_in_name(path: Path) -> Units | None:
     stated = re.findall(r"depth_(mm?)(?![a-z])", path.stem.lower())
-    return {"mm": 1.0, "m": 1000.0}[stated[-1]] if stated else None
+    return Units({"mm": 1.0, "m": 1000.0}[stated[-1]], "its name") if stated else None
+
+
+def as_point_list(table: np.ndarray) -> np.ndarray | None:
+    """A view with one row for each point, if that is what the array is."""
+    table = table[:, 0] if table.ndim == 3 and table.shape[1] == 1 else table
+    table = table[0] if table.ndim == 3 and len(table) == 1 else table
+    return next((each for each in (table, table.T) if is_point_list(each.shape)), None)
+
+
+def holds_point_list(array: StoredArray) -> bool:
+    return array.size > 0 and as_point_list(np.broadcast_to(0, array.shape)) is not None
 
 
 def stored_images(array: StoredArray, path: Path) -> Iterator[np.ndarray]:
     shape = array.shape
+    if holds_point_list(array):
+        return iter(
+            [array.read(min(4 * MAX_SIDE_PX**2, MAX_UNSTREAMED_BYTES // array.dtype.itemsize))]
+        )
+    if len(shape) > 2 and shape[-3] == 4 and min(shape[-2:]) > 4:
+        check_image_size(shape[-1], shape[-2], path)
+        for planes in itertools.islice(array.images(3), 1) if len(shape) < 5 else ():
+            check_not_correlations(planes, path)
     has_channels = len(shape) == 4 or (
         len(shape) == 3 and shape[2] <= 4 and (shape[0] > 32 or min(shape[:2]) > 8)
     )

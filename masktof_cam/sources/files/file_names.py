@@ -1,30 +1,40 @@
-"""Which files in a folder are depth, and which belong beside them."""
+"""What the name of a file says: what it holds, its time, and which others belong beside it."""
 
 from __future__ import annotations
 
+import enum
 import functools
 import re
 import time
 from pathlib import Path
 
-from masktof_cam.errors import MaskTofError, warn
-from masktof_cam.formats.images import read_header
+from masktof_cam.errors import MaskTofError
 
-PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".pgm")
+PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".pgm", ".exr")
+TABLE_SUFFIXES = (".csv", ".txt", ".xyz")
 IMAGE_SUFFIXES = (".npy", ".csv", *PICTURE_SUFFIXES)
 CLOUD_SUFFIXES = (".ply", ".pcd")
 RAW_SUFFIXES = (".raw", ".bin")
-DEPTH_SUFFIXES = (".npz", *CLOUD_SUFFIXES, *IMAGE_SUFFIXES, *RAW_SUFFIXES)
+DEPTH_SUFFIXES = (".npz", *CLOUD_SUFFIXES, *IMAGE_SUFFIXES, *RAW_SUFFIXES, ".txt", ".xyz", ".mkv")
 LENS_SUFFIXES = (".yaml", ".yml", ".json", ".xml")
-#: A folder often holds these beside its depth images, as timestamps or as derived clouds.
-_SECOND_CHOICE = (".csv", ".pcd", ".pgm")
 
 _CLOCK_TICK_NS = 20_000_000
 #: From 2001 to 2033. A date such as 20240131120000 starts with 2.
 _TIME = re.compile(r"(?<![0-9.])(1[0-9]{9})(?:\.([0-9]{1,9})|((?:[0-9]{3}){1,3}))(?![0-9])")
 _AMPLITUDE_WORD = re.compile(r"amplitude|intensity|infrared|(?<![a-z])(ampl?|ir|ab)(?![a-z])")
 _DEPTH_WORD = re.compile(r"depth|range|distance|zmap")
-_OTHER_WORD = re.compile(r"colou?r|rgb|confidence|(?<![a-z])conf(?![a-z])")
+_OTHER_WORD = re.compile(
+    r"colou?r|confidence|segmentation|semantic|label|(?<![a-z])(rgba?|conf|gr[ae]y(scale)?|mono|masks?"
+    r"|segs?|instances?(ids)?|class(es)?|normals?|disparity|poses?|(in|ex)trinsics?|lut)(?![a-z])"
+)
+
+
+class Kind(enum.Enum):
+    """What an image holds, by the words that say so."""
+
+    DEPTH = _DEPTH_WORD
+    AMPLITUDE = _AMPLITUDE_WORD
+    OTHER = _OTHER_WORD
 
 
 def natural_key(path: Path) -> list[object]:
@@ -39,12 +49,20 @@ def time_in_name_ns(path: Path) -> int | None:
     return None if found is None else int((found[1] + (found[2] or found[3])).ljust(19, "0"))
 
 
-def _is_companion(path: Path, word: re.Pattern[str]) -> bool:
-    """Whether the last telling word in an image's name is this one rather than "depth"."""
-    name = path.stem.lower()
-    ends = [match.end() for match in word.finditer(name)]
-    is_image = path.suffix.lower() in IMAGE_SUFFIXES + RAW_SUFFIXES
-    return is_image and bool(ends) and not _DEPTH_WORD.search(name, ends[-1])
+def kind_of(relative: Path) -> Kind | None:
+    """By the last telling word of its name, or else of its folder's. A cloud is what it is."""
+    is_image = relative.suffix.lower() in IMAGE_SUFFIXES + RAW_SUFFIXES
+    # "close_range" names a take, and not what it holds.
+    for name in (relative.stem.lower(), re.sub("range|distance", "", relative.parent.name.lower())):
+        ends = {found.end(): kind for kind in Kind for found in kind.value.finditer(name)}
+        if ends and is_image:
+            return ends[max(ends)]
+    return None
+
+
+def series_of(path: Path) -> object:
+    """Equal for the frames of one sequence."""
+    return path.parent, re.sub(r"[0-9]+", "", path.name)
 
 
 def _pairing_key(path: Path) -> str:
@@ -53,47 +71,18 @@ def _pairing_key(path: Path) -> str:
     return re.sub(r"[\W_]+", "_", re.sub(r"(?<![a-z])mm?(?![a-z])", "", rest)).strip("_")
 
 
-def _visible_files(folder: Path) -> list[Path]:
+def visible_files(folder: Path) -> list[Path]:
     return sorted(
         (p for p in folder.iterdir() if p.is_file() and not p.name.startswith(".")), key=natural_key
     )
 
 
-def _is_picture(path: Path) -> bool:
-    return path.suffix.lower() in PICTURE_SUFFIXES and read_header(path).is_eight_bit
-
-
-def depth_files(folder: Path) -> list[Path]:
-    known = [path for path in _visible_files(folder) if path.suffix.lower() in DEPTH_SUFFIXES]
-    files = [path for path in known if not _is_companion(path, _AMPLITUDE_WORD)]
-    if others := [path for path in files if _is_companion(path, _OTHER_WORD)]:
-        warn(
-            f"{folder}: skipping {len(others)} colour or confidence images, such as "
-            f"{others[0].name}."
-        )
-        files = sorted(set(files) - set(others), key=natural_key)
-    if pictures := list(filter(_is_picture, files)):
-        warn(f"{folder}: skipping {len(pictures)} pictures of 8 bits, such as {pictures[0].name}.")
-        files = sorted(set(files) - set(pictures), key=natural_key)
-    for suffix in _SECOND_CHOICE:
-        lesser = {path for path in files if path.suffix.lower() == suffix}
-        if lesser and len(lesser) < len(files):
-            warn(f"{folder}: skipping {len(lesser)} {suffix} files. Name them to read them.")
-            files = [path for path in files if path not in lesser]
-    if not files:
-        raise MaskTofError(
-            f"{folder} holds no depth files ({', '.join(DEPTH_SUFFIXES)}). "
-            "Name a recording, or the folder that the files are in."
-        )
-    return files
-
-
 @functools.lru_cache(maxsize=8)
 def _amplitude_index(folder: Path, takes_all: bool, _version: object) -> dict[str, list[Path]]:
     index: dict[str, list[Path]] = {}
-    for path in _visible_files(folder):
+    for path in visible_files(folder):
         is_image = path.suffix.lower() in IMAGE_SUFFIXES + RAW_SUFFIXES
-        if is_image and (takes_all or _is_companion(path, _AMPLITUDE_WORD)):
+        if is_image and (takes_all or kind_of(Path(path.name)) is Kind.AMPLITUDE):
             index.setdefault(_pairing_key(path), []).append(path)
     return index
 

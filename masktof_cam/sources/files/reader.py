@@ -11,32 +11,39 @@ from typing import Iterator
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.formats import kinect_video
 from masktof_cam.formats.arrays import StoredArray, npz_members
-from masktof_cam.formats.intrinsics import intrinsics_from_values, stated_depth_scale
-from masktof_cam.frame import Frame, check_image_size
+from masktof_cam.formats.intrinsics import (
+    intrinsics_from_values,
+    kinect_intrinsics,
+    stated_depth_scale,
+)
+from masktof_cam.frame import Frame, StreamInfo, check_image_size
 from masktof_cam.optics.lens import Intrinsics
-from masktof_cam.optics.lens_fit import Lens
+from masktof_cam.optics.lens_fit import Lens, RayTable
 from masktof_cam.sources.clouds.organised import Loaded
+from masktof_cam.sources.data_checks import check_not_interleaved
 from masktof_cam.sources.depth_values import (
-    DepthCleaner,
+    DepthDecoder,
     clean_amplitude,
-    stated_mm_per_unit,
+    stated_units,
     warn_if_named_radial,
 )
-from masktof_cam.sources.files import file_names
-from masktof_cam.sources.files.clouds import CloudReader
+from masktof_cam.sources.files import file_names, folders
+from masktof_cam.sources.files.captures import capture_of
+from masktof_cam.sources.files.clouds import CloudFile, CloudReader
 from masktof_cam.sources.files.depth_images import (
-    check_not_interleaved,
-    looks_swapped,
-    mm_per_unit_in_name,
+    as_point_list,
     read_images,
     stored_images,
+    units_in_name,
 )
 from masktof_cam.sources.files.xyz_arrays import XyzReader
-from masktof_cam.sources.lenses import given_lens
+from masktof_cam.sources.lenses import given_lens, is_ray_table, read_ray_table
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import IN_MM, Reading, Units
 
-_STACK_SUFFIXES = (".npz", ".npy", *file_names.RAW_SUFFIXES)
+_STACK_SUFFIXES = (".npz", ".npy", ".mkv", *file_names.RAW_SUFFIXES)
 #: Array names in an .npz, and the millimetres in the unit that each states.
 _NPZ_DEPTHS = {"depth_mm": 1.0, "depth_m": 1000.0, "depth": None, "xyz_mm": 1.0, "xyz": None}
 
@@ -49,22 +56,47 @@ def depth_member(path: Path) -> str:
     raise MaskTofError(f"{path} has no depth_mm array, only: {', '.join(members) or 'nothing'}.")
 
 
-class FileReader:
-    """For one input: a file, or a folder of them."""
+def _npz_intrinsics(path: Path, members: list[str]) -> Intrinsics:
+    try:
+        lens = intrinsics_from_values(StoredArray(path, "intrinsics").read(16))
+        for key in members:
+            if key.lower().startswith("dist") and "distance" not in key.lower():
+                terms = StoredArray(path, key).read(16).ravel().tolist()
+                lens = dataclasses.replace(lens, distortion=tuple(np.trim_zeros(terms, "b")))
+        if "is_fisheye" in members and StoredArray(path, "is_fisheye").read(1).all():
+            lens = dataclasses.replace(lens, is_fisheye=True)
+    except (ValueError, MaskTofError) as error:
+        raise MaskTofError(f"The intrinsics in {path} cannot be used: {error}") from error
+    return lens
 
-    def __init__(self, path: Path, options: SourceOptions) -> None:
-        self.depth_paths = file_names.depth_files(path) if path.is_dir() else [path]
-        self._options = options
+
+class FileReader:
+    """For one input: a file, or a sequence of them."""
+
+    def __init__(
+        self, paths: list[Path], options: SourceOptions, is_cleaning: bool = False
+    ) -> None:
+        self.depth_paths, self._options = paths, options
         given = None if options.amplitude is None else Path(options.amplitude)
-        if given is not None and not given.is_dir() and len(self.depth_paths) > 1:
+        if given is not None and not given.is_dir() and len(paths) > 1:
             raise UsageError("For a folder of depth files, --amplitude must be a folder too.")
         if options.size is not None:
             check_image_size(*options.size, "--size")
-        self._amplitudes, self._clean = file_names.AmplitudeFinder(given), DepthCleaner()
-        self.clouds = CloudReader(options)
-        self._warned_of_amplitude = self._has_looked = self._is_swapped = False
-        is_raw = self.depth_paths[0].suffix.lower() in file_names.RAW_SUFFIXES
+        self._amplitudes, self._capture = file_names.AmplitudeFinder(given), capture_of(paths[0])
+        self._decode = DepthDecoder(options.depth_bits, may_be_swapped=True)
+        self.clouds = CloudReader(options, is_cleaning)
+        self._warned_of_amplitude = self._has_looked = False
+        is_raw = paths[0].suffix.lower() in file_names.RAW_SUFFIXES
         self._xyz = XyzReader(options.raw_format if is_raw else None)
+        self._ray_table: RayTable | None = None
+        # Of the file that was read last.
+        self._lens_from, self._amplitude_from = "", ""
+
+    @classmethod
+    def of(cls, path: Path, options: SourceOptions) -> FileReader:
+        """A file, or a folder of them."""
+        is_raw = options.raw_format is not None
+        return cls(folders.depth_files(path, is_raw) if path.is_dir() else [path], options)
 
     @property
     def frame_count(self) -> int | None:
@@ -74,32 +106,43 @@ class FileReader:
 
     def companions(self) -> Iterator[Path]:
         """The amplitude images and lens files that reading will open."""
+        if self._capture is not None:
+            yield self._capture.lens_file
         for path in self.depth_paths:
             with contextlib.suppress(MaskTofError):  # told when it is read
                 yield from filter(
                     None, (file_names.intrinsics_beside(path), self._amplitudes.beside(path))
                 )
 
-    def is_swapped(self, depth: np.ndarray) -> bool:
-        """Whether the two bytes of each value are the wrong way round, as in the first image."""
-        return self._is_swapped and depth.dtype.itemsize == 2 and depth.dtype.kind == "u"
+    def reading(self, path: Path, loaded: Loaded, stream: StreamInfo) -> Reading:
+        """Of the frame that was read last."""
+        reading = loaded.reading(stream, str(path), self._lens_from or "fitted to its points")
+        reading = reading._replace(amplitude=self._amplitude_from or reading.amplitude)
+        if path.suffix.lower() == ".mkv":
+            return reading._replace(driver="Azure Kinect", recognised_by="its DEPTH track")
+        if capture := self._capture:
+            return reading._replace(driver=capture.app, recognised_by=capture.lens_file.name)
+        return reading
 
     def read(self, path: Path) -> Iterator[Loaded]:
-        suffix = path.suffix.lower()
+        suffix, stated = path.suffix.lower(), stated_units(self._options)
+        self._lens_from = "from --intrinsics" if self._options.intrinsics else ""
+        self._amplitude_from = ""
         if suffix in file_names.CLOUD_SUFFIXES:
-            self._refuse_radial(path)
-            given = self._options.amplitude and self._amplitudes_beside(path)
-            return self.clouds.read(path, next(given) if given else None)
+            return self._read_cloud(CloudFile.read(path), path, stated)
         if suffix == ".npz":
-            return self._read_npz(path)
+            return self._read_npz(path, stated)
+        if suffix == ".mkv":
+            return self._read_video(path, stated or IN_MM)
+        if suffix == ".r3d":
+            raise MaskTofError(f"{path} is Record3D's own format. Export it as EXR + JPG there.")
         if suffix not in file_names.DEPTH_SUFFIXES:
             raise MaskTofError(
                 f"{path} is not a known kind of file: "
                 f".mcap, .bag, .db3, {', '.join(file_names.DEPTH_SUFFIXES)}."
             )
-        arrays = read_images(path, self._options)
-        mm_per_unit = stated_mm_per_unit(self._options) or mm_per_unit_in_name(path)
-        return self._paired(path, arrays, mm_per_unit, self._amplitudes_beside(path), None)
+        units = stated or units_in_name(path) or (self._capture.units if self._capture else None)
+        return self._paired(path, read_images(path, self._options), units, None, None)
 
     def _refuse_radial(self, path: Path) -> None:
         if self._options.radial:
@@ -107,81 +150,113 @@ class FileReader:
 
     def _amplitudes_beside(self, path: Path) -> Iterator[np.ndarray] | None:
         companion, options = self._amplitudes.beside(path), self._options
+        if companion is None:
+            return None
         if options.raw_format and options.raw_format.startswith("abc"):
             options = dataclasses.replace(options, raw_format="uint16")
-        return read_images(companion, options) if companion else None
+        self._amplitude_from = companion.name
+        return read_images(companion, options)
 
-    def _read_npz(self, path: Path) -> Iterator[Loaded]:
-        members, name, stated = (
-            npz_members(path),
-            depth_member(path),
-            stated_mm_per_unit(self._options),
-        )
-        mm_per_unit = _NPZ_DEPTHS[name] or stated
-        if stated not in (None, mm_per_unit):
+    def _read_cloud(self, file: CloudFile, path: Path, units: Units | None) -> Iterator[Loaded]:
+        self._refuse_radial(path)
+        given = self._amplitudes_beside(path) if self._options.amplitude else None
+        return self.clouds.read(file, path, units, next(given) if given else None)
+
+    def _read_npz(self, path: Path, stated: Units | None) -> Iterator[Loaded]:
+        members, name = npz_members(path), depth_member(path)
+        mm_per_unit = _NPZ_DEPTHS[name]
+        if mm_per_unit and stated and stated.mm_per_unit != mm_per_unit:
             raise UsageError(f"--depth-units contradicts the name of {name} in {path}.")
-        amplitudes = intrinsics = None
-        if self._options.amplitude is not None:
-            amplitudes = self._amplitudes_beside(path)
-        elif "amplitude" in members:
+        units = Units(mm_per_unit, f"the name {name}") if mm_per_unit else stated
+        amplitudes = None
+        if "amplitude" in members and self._options.amplitude is None:
             amplitudes = stored_images(StoredArray(path, "amplitude"), path)
-        if "intrinsics" in members:
-            try:
-                intrinsics = intrinsics_from_values(StoredArray(path, "intrinsics").read(16))
-                for key in (
-                    key
-                    for key in members
-                    if key.lower().startswith("dist") and "distance" not in key.lower()
-                ):
-                    terms = StoredArray(path, key).read(16).ravel().tolist()
-                    intrinsics = dataclasses.replace(
-                        intrinsics, distortion=tuple(np.trim_zeros(terms, "b"))
-                    )
-                if "is_fisheye" in members and StoredArray(path, "is_fisheye").read(1).all():
-                    intrinsics = dataclasses.replace(intrinsics, is_fisheye=True)
-            except (ValueError, MaskTofError) as error:
-                raise MaskTofError(f"The intrinsics in {path} cannot be used: {error}") from error
-        return self._paired(
-            path, stored_images(StoredArray(path, name), path), mm_per_unit, amplitudes, intrinsics
-        )
+        lens = _npz_intrinsics(path, members) if "intrinsics" in members else None
+        arrays = stored_images(StoredArray(path, name), path)
+        return self._paired(path, arrays, units, amplitudes, lens)
 
-    def _lens_and_units(
-        self, path: Path, shape: tuple[int, ...], own: Intrinsics | None, mm_per_unit: float | None
-    ) -> tuple[Intrinsics | None, float | None]:
-        spec = self._options.intrinsics or (None if own else file_names.intrinsics_beside(path))
+    def _read_video(self, path: Path, units: Units) -> Iterator[Loaded]:
+        if self._options.amplitude is not None:
+            raise UsageError(f"--amplitude does not apply to {path}, whose IR track is that.")
+        lens: Lens | RayTable | None = None
+        for number, (counts, light, time_ns) in enumerate(kinect_video.exposures(path)):
+            size = counts.shape[1], counts.shape[0]
+            if number == 0:
+                stored = None if self._options.intrinsics else kinect_video.stored_calibration(path)
+                lens = self._lens(
+                    path, size, kinect_intrinsics(stored, size, path) if stored else None
+                )
+            light = light if light is not None and light.shape == counts.shape else None
+            loaded = self._from_image(counts, units, lens, path)
+            frame = dataclasses.replace(loaded.frame, amplitude=light, camera_timestamp_ns=time_ns)
+            yield self._checked_for_amplitude(loaded._replace(frame=frame))
+
+    def _lens_file(self, path: Path, own: Intrinsics | None) -> str | Path | None:
+        return self._options.intrinsics or (None if own else file_names.intrinsics_beside(path))
+
+    def _lens(
+        self, path: Path, size: tuple[int, int], own: Intrinsics | None
+    ) -> Lens | RayTable | None:
+        options, spec = self._options, self._lens_file(path, own)
+        if is_ray_table(spec):
+            if self._ray_table is None or self._ray_table.has_ray.shape != size[::-1]:
+                self._ray_table = read_ray_table(Path(spec or ""), size)
+                if not options.radial:
+                    warn(
+                        f"{path.name} is read as z. If its table of rays is a HoloLens's, it holds "
+                        "distance along each ray: pass --radial."
+                    )
+            self._lens_from = "a table of rays, from --intrinsics"
+            return self._ray_table
+        if spec is None and self._capture is not None:
+            spec, own_size = (
+                self._capture.lens_file,
+                options.intrinsics_size or self._capture.lens_size,
+            )
+            options = dataclasses.replace(options, intrinsics_size=own_size)
         if spec is None:
-            return own, mm_per_unit
-        lens = given_lens(self._options, (shape[1], shape[0]), spec, path.stem)
-        is_scaled = path.suffix.lower() in file_names.PICTURE_SUFFIXES and not mm_per_unit_in_name(
-            path
-        )
-        scale = stated_depth_scale(spec, path.stem) if is_scaled else None
-        if scale and mm_per_unit and not math.isclose(scale, mm_per_unit, rel_tol=1e-3):
+            self._lens_from = "from the file itself" if own else ""
+            return Lens(own) if own else None
+        self._lens_from = self._lens_from or f"from {Path(spec).name}"
+        return Lens(given_lens(options, size, spec, path.stem))
+
+    def _units(self, path: Path, own: Intrinsics | None, units: Units | None) -> Units | None:
+        """A lens file may state them too."""
+        spec = self._lens_file(path, own)
+        is_scaled = path.suffix.lower() in file_names.PICTURE_SUFFIXES and not units_in_name(path)
+        if not (spec and is_scaled) or is_ray_table(spec):
+            return units
+        scale = stated_depth_scale(spec, path.stem)
+        if scale and units and not math.isclose(scale, units.mm_per_unit, rel_tol=1e-3):
             raise UsageError(
                 f"The depth_scale in {spec} makes one count {scale:g} mm, but --depth-units makes "
-                f"it {mm_per_unit:g} mm. Leave that out; or if it is right, "
+                f"it {units.mm_per_unit:g} mm. Leave that out; or if it is right, "
                 "give the lens as numbers."
             )
-        return lens, mm_per_unit or scale
+        return units or (Units(scale, f"the depth_scale in {Path(spec).name}") if scale else None)
 
     def _paired(
         self,
         path: Path,
         arrays: Iterator[np.ndarray],
-        mm_per_unit: float | None,
+        units: Units | None,
         amplitudes: Iterator[np.ndarray] | None,
-        own_intrinsics: Intrinsics | None,
+        own_lens: Intrinsics | None,
     ) -> Iterator[Loaded]:
-        intrinsics = None
+        lens = None
         for number, array in enumerate(arrays):
             if array.dtype.itemsize == 1:
                 raise MaskTofError(
                     f"{path} has 8 bits a pixel: a picture of depth, not depth itself."
                 )
+            if (table := self.point_list(path, array)) is not None:
+                yield from self._read_cloud(CloudFile.of_table(table), path, units)
+                return
             if number == 0:
-                intrinsics, mm_per_unit = self._lens_and_units(
-                    path, array.shape, own_intrinsics, mm_per_unit
-                )
+                lens = self._lens(path, (array.shape[1], array.shape[0]), own_lens)
+                units = self._units(path, own_lens, units)
+                if path.suffix.lower() != ".npz" or self._options.amplitude is not None:
+                    amplitudes = self._amplitudes_beside(path)
             amplitude = None if amplitudes is None else next(amplitudes, np.empty(0))
             if amplitude is not None and amplitude.shape != array.shape[:2]:
                 raise MaskTofError(
@@ -189,42 +264,45 @@ class FileReader:
                 )
             if array.ndim == 3:
                 self._refuse_radial(path)
-                loaded = self._xyz.read(array, mm_per_unit, intrinsics, path)
+                loaded = self._xyz.read(array, units, lens.intrinsics if lens else None, path)
             else:
-                loaded = Loaded(
-                    Frame(self._depth_mm(array, mm_per_unit, path)),
-                    Lens(intrinsics) if intrinsics else None,
-                )
+                loaded = self._from_image(array, units, lens, path)
             if amplitude is not None:
-                loaded = loaded._replace(
-                    frame=dataclasses.replace(loaded.frame, amplitude=clean_amplitude(amplitude))
-                )
-            if loaded.frame.amplitude is None and not self._warned_of_amplitude:
-                self._warned_of_amplitude = True
-                warn(
-                    "The input has no amplitude, which helps refinement. If you have one, "
-                    "pass --amplitude."
-                )
-            yield loaded
+                frame = dataclasses.replace(loaded.frame, amplitude=clean_amplitude(amplitude))
+                loaded = loaded._replace(frame=frame)
+            yield self._checked_for_amplitude(loaded)
         if amplitudes is not None and next(amplitudes, None) is not None:
             raise MaskTofError(f"The amplitude for {path} has more frames than its depth.")
 
-    def _depth_mm(self, depth: np.ndarray, mm_per_unit: float | None, path: Path) -> np.ndarray:
+    @staticmethod
+    def point_list(path: Path, array: np.ndarray) -> np.ndarray | None:
+        """A picture or a raw buffer is an image, however narrow."""
+        is_image = path.suffix.lower() in file_names.PICTURE_SUFFIXES + file_names.RAW_SUFFIXES
+        return None if is_image else as_point_list(array)
+
+    def _checked_for_amplitude(self, loaded: Loaded) -> Loaded:
+        if loaded.frame.amplitude is None and not self._warned_of_amplitude:
+            self._warned_of_amplitude = True
+            warn(
+                "The input has no amplitude, which helps refinement. If you have one, "
+                "pass --amplitude."
+            )
+        return loaded
+
+    def _from_image(
+        self, stored: np.ndarray, units: Units | None, lens: Lens | RayTable | None, path: Path
+    ) -> Loaded:
         if not self._has_looked:
             self._has_looked = True
             warn_if_named_radial(path.name, self._options)
             if path.suffix.lower() in file_names.RAW_SUFFIXES:
-                check_not_interleaved(depth, path)
-            if looks_swapped(depth):
-                self._is_swapped = True
-                warn(
-                    f"The two bytes of each value in {path} look swapped, "
-                    "and are read the other way round."
-                )
-        depth = depth.byteswap() if self.is_swapped(depth) else depth
-        if mm_per_unit is None:
+                check_not_interleaved(stored, path)
+        if units is None:
             raise MaskTofError(
                 f"{path} does not state its units. Pass --depth-units m, mm, or the millimetres "
                 "in one count (0.25 for Helios counts)."
             )
-        return self._clean(depth, mm_per_unit, path)
+        depth_mm = self._decode(stored, units, path)
+        if isinstance(lens, RayTable):
+            depth_mm *= lens.has_ray
+        return Loaded(Frame(depth_mm), lens, units=units, coding=self._decode.coding)

@@ -15,6 +15,7 @@ from masktof_cam.frame import Frame
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.files import file_names
 from masktof_cam.sources.files.depth_images import (
+    holds_point_list,
     raw_buffers,
     stored_images,
 )
@@ -27,14 +28,17 @@ _FRAME_PERIOD_NS = 10**9 // 30
 
 class FileSource(Source):
     def __init__(self, path: Path, options: SourceOptions) -> None:
-        self._options, reader = options, FileReader(path, options)
+        self._options, reader = options, FileReader.of(path, options)
         self._paths = reader.depth_paths
         self._remaining = ((file, loaded) for file in self._paths for loaded in reader.read(file))
-        self._ahead = list(itertools.islice(self._remaining, 2 if self._is_stack(reader) else 1))
+        self._ahead = list(itertools.islice(self._remaining, 1))
         if not self._ahead:
             raise MaskTofError(f"{path} holds no frames.")
         first = self._ahead[0][1]
         self._lens, self.info = first.lens, first.stream(str(path), frame_count=reader.frame_count)
+        self.reading = reader.reading(self._paths[0], first, self.info)
+        if self._is_stack(reader):
+            self._ahead += itertools.islice(self._remaining, 1)
         self.paths = [*self._paths, *reader.companions()]
         self.is_still = (
             not path.is_dir() and len(self._ahead) == 1 and reader.clouds.lists.is_one_take
@@ -55,10 +59,9 @@ class FileSource(Source):
                 shape = header.height, header.width
             elif suffix in (".npy", ".npz"):
                 array = StoredArray(path, depth_member(path) if suffix == ".npz" else None)
-                stored_images(array, path)
-                shape = (
-                    shape if shape in (array.shape[-2:], array.shape[-3:-1]) else array.shape[-2:]
-                )
+                if not holds_point_list(array):
+                    stored_images(array, path)
+                    shape = shape if shape == array.shape[-3:-1] else array.shape[-2:]
             elif suffix in file_names.RAW_SUFFIXES:
                 raw_buffers(path, self._options)
             elif suffix in file_names.CLOUD_SUFFIXES:
@@ -94,4 +97,6 @@ class FileSource(Source):
             if path != last_path and (named_ns := file_names.time_in_name_ns(path)):
                 started_ns = named_ns - index * _FRAME_PERIOD_NS
             timestamp_ns, last_path = started_ns + index * _FRAME_PERIOD_NS, path
+            if frame.camera_timestamp_ns is not None and len(self._paths) == 1:
+                timestamp_ns = started_ns + frame.camera_timestamp_ns
             yield dataclasses.replace(frame, index=index, timestamp_ns=timestamp_ns, name=path.stem)

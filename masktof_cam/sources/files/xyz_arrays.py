@@ -8,12 +8,16 @@ import numpy as np
 
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.formats.helios import MM_PER_COUNT, UNSIGNED_OFFSET_MM, PixelCoding
+from masktof_cam.formats.stored_depth import is_uint16
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import Lens
 from masktof_cam.sources.clouds.organised import Loaded, OrganisedClouds
+from masktof_cam.sources.data_checks import check_not_correlations
+from masktof_cam.sources.reading import Units
 from masktof_cam.sources.xyz import RayModel
 
 _MIDDLE_COUNT = 32768
+_HELIOS_COUNTS = Units(MM_PER_COUNT, "a Helios's pixel format")
 
 
 class XyzReader:
@@ -22,25 +26,27 @@ class XyzReader:
     def __init__(self, raw_format: str | None) -> None:
         self._raw_format, self._organised = raw_format, OrganisedClouds()
         self._rays: RayModel | None = None
+        self._has_looked = False
 
     def read(
-        self, array: np.ndarray, mm_per_unit: float | None, known: Intrinsics | None, path: Path
+        self, array: np.ndarray, units: Units | None, known: Intrinsics | None, path: Path
     ) -> Loaded:
-        if array.dtype.kind == "u" and array.dtype.itemsize == 2:
-            return self._from_counts(
-                np.ascontiguousarray(array, np.uint16), mm_per_unit, known, path
-            )
-        if mm_per_unit is None:
+        if array.shape[2] == 4 and not self._has_looked:
+            self._has_looked = True
+            check_not_correlations(array.transpose(2, 0, 1), path)
+        if is_uint16(array):
+            return self._from_counts(np.ascontiguousarray(array, np.uint16), units, known, path)
+        if units is None:
             raise MaskTofError(f"{path} does not state its units. Pass --depth-units m or mm.")
         amplitude = array[..., 3] if array.shape[2] == 4 else None
         return self._organised.frame(
-            array[..., :3].transpose(2, 0, 1), mm_per_unit, path, amplitude, known=known
+            array[..., :3].transpose(2, 0, 1), units, path, amplitude, known=known
         )
 
     def _from_counts(
-        self, counts: np.ndarray, mm_per_unit: float | None, known: Intrinsics | None, path: Path
+        self, counts: np.ndarray, units: Units | None, known: Intrinsics | None, path: Path
     ) -> Loaded:
-        layout, count_mm = self._raw_format, mm_per_unit or MM_PER_COUNT
+        layout, count_mm = self._raw_format, units.mm_per_unit if units else MM_PER_COUNT
         if layout is not None:
             is_signed = layout.endswith("s")
         else:
@@ -67,7 +73,9 @@ class XyzReader:
             self._rays = RayModel(image, known, count_mm)
         rays, lens = self._rays.rays, self._rays.intrinsics
         return Loaded(
-            self._rays.frame(image), Lens(lens, rays.centre_z_mm) if lens and rays else None
+            self._rays.frame(image),
+            Lens(lens, rays.centre_z_mm) if lens and rays else None,
+            units=units if units and units.mm_per_unit == count_mm else _HELIOS_COUNTS,
         )
 
 

@@ -26,6 +26,7 @@ class BagSource(Source):
             self.close()
             raise
         self._maker.warn_of_guesses()
+        self.reading = self._maker.reading()
         feed, self.paths, self.is_whole = self._maker.feed, bag.paths, bag.is_whole
         count = bag.topics[feed.depth.name].messages
         self.info = dataclasses.replace(self._maker.info, frame_count=count)
@@ -49,15 +50,16 @@ class BagSource(Source):
 
     def __iter__(self) -> Iterator[Frame]:
         missed = empty = 0
-        for maker, exposure in self._cameras.exposures([self._maker]):
-            if exposure.is_empty:
+        for _, _, loaded in self._cameras.frames([self._maker]):
+            if loaded is None:
                 missed, empty = missed + 1, empty + 1
             else:
-                yield dataclasses.replace(maker.load(exposure).frame, missed_before=missed)
+                yield dataclasses.replace(loaded.frame, missed_before=missed)
                 missed = 0
         if empty:
             warn(
-                f"{empty} messages on {self._maker.feed.depth.name!r} are empty, and were skipped."
+                f"{empty} messages on {self._maker.feed.depth.name!r} are empty or damaged, "
+                "and were skipped."
             )
 
     def close(self) -> None:

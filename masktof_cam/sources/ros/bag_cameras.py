@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import itertools
 import re
+from types import SimpleNamespace
 from typing import Any, Iterator, Sequence
 
 import numpy as np
 
-from masktof_cam.errors import MaskTofError, UsageError
-from masktof_cam.ros.arrays import image_array, is_empty
+from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.ros.arrays import damage_of, image_array, is_empty
 from masktof_cam.ros.bags.base import Bag, StoredMessage
 from masktof_cam.ros.decoding import decode
 from masktof_cam.ros.messages import CAMERA_INFO, FLOAT, STRING
+from masktof_cam.sources.clouds.organised import Loaded
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import Units
 from masktof_cam.sources.ros import names, topics
-from masktof_cam.sources.ros.drivers import Units, driver_of
+from masktof_cam.sources.ros.drivers import Scale, recognise
 from masktof_cam.sources.ros.feed import Feed
 from masktof_cam.sources.ros.frames import FrameMaker
 from masktof_cam.sources.ros.pairing import Arrival, Exposure, Pairing
@@ -27,17 +31,23 @@ from masktof_cam.sources.ros.topics import Seen
 _PATIENCE_FRAMES = 30
 #: A camera that sends more empty messages than this at its start is taken to be off.
 _MOST_EMPTY_MESSAGES = 1000
+#: A topic with more at its start is of another kind, such as colour images.
+_MOST_DAMAGED_MESSAGES = 3
 #: A topic with fewer of the frames than this is a thinned copy of another.
 _FULL_RATE_SHARE = 0.8
 _AGREEING_SHARE = 0.03
+#: Stands for a depth message that does not decode, so that it keeps its turn.
+_UNREADABLE = SimpleNamespace(data=b"")
 
 
 class BagCameras:
-    def __init__(self, bag: Bag, options: SourceOptions, needs_lens: bool = True) -> None:
-        self._bag, self._options, self._needs_lens = bag, options, needs_lens
+    def __init__(self, bag: Bag, options: SourceOptions, is_cleaning: bool = False) -> None:
+        self._bag, self._options, self._is_cleaning = bag, options, is_cleaning
         self._types = {name: each.type for name, each in bag.topics.items() if each.messages}
         #: Why each topic that looks like depth cannot be read as that.
         self.failures: dict[str, MaskTofError] = {}
+        #: How many lists of points found no grid, by cause.
+        self.left_as_they_are: collections.Counter[str] = collections.Counter()
         self._seen = [
             Seen.of(name, kind, first)
             for name, kind in self._types.items()
@@ -50,17 +60,26 @@ class BagCameras:
         return decode(stored.data, topic.type, topic.is_ros1, repr(stored.topic))
 
     def _first(self, topic: str) -> Any:
-        """That is not empty."""
+        """That is neither empty nor damaged. If all are damaged, the first that decodes."""
+        damaged, failure = [], None
         with contextlib.closing(self._bag.messages([topic])) as messages:
             for stored in itertools.islice(messages, _MOST_EMPTY_MESSAGES):
                 try:
                     message = self._decoded(stored)
                 except MaskTofError as error:
-                    self.failures[topic] = error
-                    return None
-                if self._types[topic] not in topics.DEPTH_TYPES or not is_empty(message):
+                    failure = failure or error
+                    continue
+                if self._types[topic] not in topics.DEPTH_TYPES:
                     return message
-        return None
+                if not is_empty(message):
+                    if damage_of(message, topic) is None:
+                        return message
+                    damaged.append(message)
+                if len(damaged) > _MOST_DAMAGED_MESSAGES:
+                    break
+        if failure is not None and not damaged:
+            self.failures[topic] = failure
+        return damaged[0] if damaged else None
 
     def _named(self, wanted: str, kinds: Sequence[str], flag: str) -> Seen:
         name = topics.named_topic(wanted, self._types, kinds, flag)
@@ -69,14 +88,16 @@ class BagCameras:
                 return each
         raise self.failures.get(name) or MaskTofError(f"The messages on {name!r} are empty.")
 
-    def _stated_mm_per_count(self, depth: Seen) -> float | None:
+    def _stated_units(self, depth: Seen) -> Units | None:
         """RealSense's option, in metres: a number in its ROS 1 bags, and text in later ones."""
-        sensor = re.escape("/".join(depth.name.split("/")[:3]))
+        sensor = re.escape(re.sub(r"/Depth_\d+/.*", "", depth.name))
         for name, kind in self._types.items():
             if re.fullmatch(sensor + "/option/Depth.Units/value", name) and kind in (FLOAT, STRING):
                 with contextlib.suppress(ValueError, AttributeError):
                     metres = float(str(self._first(name).data).replace(",", "."))
-                    return float(f"{1000 * metres:.6g}") if 0 < metres < 1 else None
+                    return (
+                        Units(float(f"{1000 * metres:.6g}"), repr(name)) if 0 < metres < 1 else None
+                    )
         return None
 
     def _maker(self, depth: Seen, cloud: FrameMaker | None, has_image: bool) -> FrameMaker:
@@ -84,16 +105,18 @@ class BagCameras:
         options, first = self._options, self._first(depth.name)
         if depth.is_cloud and has_image:
             options = dataclasses.replace(options, depth_units=None, radial=False)
-        driver, mm_per_count = driver_of(depth.name, self._types), self._stated_mm_per_count(depth)
-        if driver.mm_per_count is Units.UNKNOWN and cloud and cloud.info.shape[::-1] == depth.size:
-            mm_per_count = _median_ratio(cloud.first.frame.depth_mm, image_array(first, depth.name))
+        driver, recognised_by = recognise(depth.name, self._types, options.driver)
+        units = self._stated_units(depth)
+        if driver.mm_per_count is Scale.UNKNOWN and cloud and cloud.info.shape[::-1] == depth.size:
+            ratio = _median_ratio(cloud.first.frame.depth_mm, image_array(first, depth.name))
+            units = Units(ratio, f"the cloud on {cloud.feed.depth.name!r}") if ratio else None
         lens = (
             self._named(options.camera_info_topic, [CAMERA_INFO], "--camera-info-topic")
             if options.camera_info_topic
             else topics.lens_for(depth, self._seen, self._depths)
         )
-        feed = Feed(depth, driver, lens, None, mm_per_count)
-        maker = FrameMaker(str(self._bag.path), feed, first, options, self._needs_lens)
+        feed = Feed(depth, driver, recognised_by, lens, None, units)
+        maker = FrameMaker(str(self._bag.path), feed, first, options, self._is_cleaning)
         size = maker.info.width, maker.info.height
         if options.amplitude_topic:
             light = self._named(options.amplitude_topic, topics.IMAGE_TYPES, "--amplitude-topic")
@@ -193,7 +216,29 @@ class BagCameras:
 
         return min(makers, key=rank)
 
-    def exposures(self, makers: Sequence[FrameMaker]) -> Iterator[tuple[FrameMaker, Exposure]]:
+    def frames(
+        self, makers: Sequence[FrameMaker]
+    ) -> Iterator[tuple[FrameMaker, Exposure, Loaded | None]]:
+        """Every depth message. One that is empty or damaged has no frame, and ends nothing."""
+        for maker, exposure in self._exposures(makers):
+            loaded, depth, arrival = None, maker.feed.depth, exposure.depth
+            try:
+                loaded = None if exposure.is_empty else maker.load(exposure)
+            except MaskTofError as error:
+                if damage := damage_of(arrival.message, repr(depth.name)):
+                    self._warn_of_damage(damage, arrival.arrived_ns)
+                elif depth.is_list and self._is_cleaning:  # it may be too sparse to show its grid
+                    self.left_as_they_are[str(error)] += 1
+                else:
+                    raise
+            yield maker, exposure, loaded
+
+    def _warn_of_damage(self, error: MaskTofError, logged_ns: int) -> None:
+        time_s = f"{logged_ns // 10**9}.{logged_ns % 10**9:09d}"
+        fate = "copied as it is" if self._is_cleaning else "skipped"
+        warn(f"{error} It was logged at {time_s} s, and is {fate}.")
+
+    def _exposures(self, makers: Sequence[FrameMaker]) -> Iterator[tuple[FrameMaker, Exposure]]:
         """In order of time for each."""
         pairings = {
             maker: Pairing(
@@ -202,7 +247,13 @@ class BagCameras:
             for maker, feed in ((each, each.feed) for each in makers)
         }
         for stored in self._bag.messages([name for each in makers for name in each.feed.topics]):
-            message = self._decoded(stored)
+            try:
+                message = self._decoded(stored)
+            except MaskTofError as error:
+                self._warn_of_damage(error, stored.logged_ns)
+                if self._types[stored.topic] == CAMERA_INFO:
+                    continue
+                message = _UNREADABLE
             for maker, pairing in pairings.items():
                 if stored.topic in maker.feed.topics:
                     maker.feed.deliver(
@@ -221,7 +272,7 @@ def _median_ratio(one: np.ndarray, other: np.ndarray) -> float | None:
 
 def _is_plain_image(image: FrameMaker, cloud: FrameMaker | None) -> bool:
     driver, frame = image.feed.driver, image.first.frame
-    if image.info.rays is None or driver.is_radial or driver.mm_per_count is Units.UNKNOWN:
+    if image.info.rays is None or driver.is_radial or driver.mm_per_count is Scale.UNKNOWN:
         return False
     if cloud is None or cloud.info.shape != image.info.shape:
         return True

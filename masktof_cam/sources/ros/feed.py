@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from masktof_cam.ros.arrays import is_empty
+from masktof_cam.sources.reading import Units
 from masktof_cam.sources.ros.drivers import Driver
 from masktof_cam.sources.ros.pairing import Arrival, Pairing
 from masktof_cam.sources.ros.topics import Seen
@@ -15,9 +16,10 @@ class Feed(NamedTuple):
 
     depth: Seen
     driver: Driver
+    recognised_by: str | None
     lens: Seen | None = None
     amplitude: Seen | None = None
-    mm_per_count: float | None = None  # from another topic
+    units: Units | None = None  # from another topic
 
     @property
     def topics(self) -> list[str]:

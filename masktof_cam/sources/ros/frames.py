@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from masktof_cam.errors import UsageError, warn
+from masktof_cam.errors import MaskTofError, UsageError, warn
 from masktof_cam.frame import StreamInfo
 from masktof_cam.optics.axes import OPTICAL_AXES
 from masktof_cam.ros.arrays import image_array, stamp_ns
@@ -18,9 +18,10 @@ from masktof_cam.sources.depth_values import (
     warn_if_named_radial,
 )
 from masktof_cam.sources.options import SourceOptions
+from masktof_cam.sources.reading import ALONG_THE_RAY, Reading
 from masktof_cam.sources.ros.drivers import ANY_OTHER
 from masktof_cam.sources.ros.feed import Feed
-from masktof_cam.sources.ros.loaders import CloudLoader, ImageLoader
+from masktof_cam.sources.ros.loaders import GUESSED_MM, CloudLoader, ImageLoader
 from masktof_cam.sources.ros.pairing import Exposure
 
 
@@ -33,10 +34,11 @@ def _lens_values(info: Any) -> object:
 
 class FrameMaker:
     def __init__(
-        self, source: str, feed: Feed, first: Any, options: SourceOptions, needs_lens: bool = True
+        self, source: str, feed: Feed, first: Any, options: SourceOptions, is_cleaning: bool = False
     ) -> None:
-        """From a topic's first message. Unless it `needs_lens`, an unusable one is no error."""
-        self.feed, self._source, self._options, self._needs_lens = feed, source, options, needs_lens
+        """From a topic's first message. If it `is_cleaning`, an unusable lens is no error."""
+        self.feed, self._source, self._options = feed, source, options
+        self._is_cleaning = is_cleaning
         if feed.depth.is_cloud and options.radial:
             raise UsageError(
                 f"--radial does not apply to {feed.depth.name!r}, which holds x, y and z."
@@ -51,19 +53,30 @@ class FrameMaker:
 
     def _follow(self, info: Any) -> None:
         self._lens_values = _lens_values(info)
-        self._loader = (
-            CloudLoader(self.feed, info, self._options)
-            if self.feed.depth.is_cloud
-            else ImageLoader(self.feed, info, self._options, self._needs_lens)
+        kind = CloudLoader if self.feed.depth.is_cloud else ImageLoader
+        self._loader = kind(self.feed, info, self._options, self._is_cleaning)
+
+    def reading(self) -> Reading:
+        feed, lens_from = self.feed, "fitted to its points"
+        if self._options.intrinsics:
+            lens_from = "from --intrinsics"
+        elif feed.lens and self._loader.has_the_infos_lens(self.first):
+            lens_from = f"from {feed.lens.name!r}"
+        reading = self.first.reading(self.info, f"{feed.depth.name!r} in {self._source}", lens_from)
+        if not feed.depth.is_cloud and (feed.driver.is_radial or self._options.radial):
+            reading = reading._replace(holds=ALONG_THE_RAY)
+        return reading._replace(
+            input=self._source if self._source.startswith("ros:") else reading.input,
+            amplitude=repr(feed.amplitude.name) if feed.amplitude else reading.amplitude,
+            driver=None if feed.driver is ANY_OTHER else feed.driver.camera,
+            recognised_by=feed.recognised_by,
         )
 
     def warn_of_guesses(self) -> None:
         depth, driver, options = self.feed.depth, self.feed.driver, self._options
         if not (depth.is_cloud or driver.is_radial):
             warn_if_named_radial(depth.name, options)
-        is_standard = depth.label.startswith(("16uc1", "32f", "64f")) or driver is not ANY_OTHER
-        is_guessed = self.first.mm_per_unit == 1 if depth.is_cloud else not is_standard
-        if is_guessed and options.depth_units is None:
+        if self.first.units == GUESSED_MM:
             warn(
                 f"{depth.name!r} holds whole numbers whose units ROS does not define. They are "
                 "taken as millimetres; pass --depth-units to confirm or change that."
@@ -90,11 +103,12 @@ class FrameMaker:
         return stream
 
     def _amplitude(self, message: Any, loaded: Loaded) -> np.ndarray | None:
-        light = (
-            None
-            if message is None
-            else clean_amplitude(image_array(message, "the amplitude topic"))
-        )
+        light = None
+        try:
+            if message is not None:
+                light = clean_amplitude(image_array(message, "the amplitude topic"))
+        except MaskTofError as error:
+            warn(f"{error} Its frame goes without amplitude.")
         if light is not None and light.shape == loaded.frame.depth_mm.shape:
             return light
         if light is not None and self._warns_of_size:

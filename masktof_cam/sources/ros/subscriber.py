@@ -19,7 +19,7 @@ from masktof_cam.ros.node import import_ros, is_remapped, resolved, shared_node
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.ros import names, topics
-from masktof_cam.sources.ros.drivers import driver_of
+from masktof_cam.sources.ros.drivers import recognise
 from masktof_cam.sources.ros.feed import Feed
 from masktof_cam.sources.ros.frames import FrameMaker
 from masktof_cam.sources.ros.pairing import Arrival, Exposure, Pairing
@@ -187,7 +187,8 @@ class TopicSource(Source):
 
     def _connect(self) -> None:
         depth, options = self._wait_for_depth(), self._options
-        feed = Feed(depth, driver_of(self._topic, self._types()), self._wait_for_lens(depth))
+        lens = self._wait_for_lens(depth)  # by then the topics beside it have appeared too
+        feed = Feed(depth, *recognise(self._topic, self._types(), options.driver), lens)
         self._maker = maker = FrameMaker(f"ros:{self._topic}", feed, self._first_depth, options)
         self.info = dataclasses.replace(maker.info, is_live=True)
         size, light = (self.info.width, self.info.height), None
@@ -198,6 +199,7 @@ class TopicSource(Source):
             light = topics.amplitude_for(depth, size, self._seen.values(), self._look_around())
         maker.feed = feed._replace(amplitude=light)
         maker.warn_of_guesses()
+        self.reading = maker.reading()
         self._keep_only(maker.feed.topics)
         self._pairing = Pairing(light is not None, feed.lens and feed.lens.lens, patience=1)
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from masktof_cam import MaskTofError
-from masktof_cam.formats.csv_images import read_csv_image
+from masktof_cam.formats.csv_images import read_table
 from masktof_cam.formats.images import read_image
 from masktof_cam.formats.pcd import read_pcd, write_pcd
 from masktof_cam.optics.lens import Intrinsics
@@ -135,7 +135,7 @@ def test_any_csv_reads_back(tmp_path_factory, values, delimiter, encoding, title
     path.write_bytes(
         (title + (text.replace(".", ",") if delimiter == ";" else text)).encode(encoding)
     )
-    assert np.array_equal(read_csv_image(path), values + 0.5)
+    assert np.array_equal(read_table(path), values + 0.5)
 
 
 SEEDS = {
@@ -147,7 +147,7 @@ SEEDS = {
         + struct.pack("<II", 5, 72)
         + b"\x00a\xe0\x3e\x00",
     ),
-    "csv": (read_csv_image, b"1,2,3,4,5\n6,7,8,9,10\n"),
+    "csv": (read_table, b"1,2,3,4,5\n6,7,8,9,10\n"),
     "pgm": (read_image, b"P5\n# made by hand\n2 2\n65535\n12345678"),
 }
 
@@ -176,7 +176,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path_factory, name, edits
     [
         ("800;1.500;1.500;800;800\n", "thousands"),
         ("1,2,3,4,5\n1,2\n", "row 2 has 2"),
-        ("1,2,3\n" * 99, "list of points"),
+        ("1,2,\n" * 99, "points need x, y and z"),
         ("1,2,3,4,5\n1,2,x,4,5\n", "'x'"),
         ("1,#REF!,3,4,5\n1,2,3,4,5\n", "#REF"),
     ],
@@ -184,13 +184,13 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path_factory, name, edits
 def test_a_doubtful_csv_is_refused(tmp_path, text, cause):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(MaskTofError, match=cause):
-        read_csv_image(tmp_path / "a.csv")
+        read_table(tmp_path / "a.csv")
 
 
 def test_the_numbering_that_pandas_adds_is_not_depth(tmp_path):
     (tmp_path / "a.csv").write_text(",0,1,2,3,4\n0,7,7,7,7,7\n1,8,8,,8,8\n")
     assert np.array_equal(
-        read_csv_image(tmp_path / "a.csv"), [[7] * 5, [8, 8, np.nan, 8, 8]], equal_nan=True
+        read_table(tmp_path / "a.csv"), [[7] * 5, [8, 8, np.nan, 8, 8]], equal_nan=True
     )
 
 

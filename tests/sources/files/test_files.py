@@ -123,7 +123,7 @@ BAD_INPUTS = {
     "pair.npz": (lambda p: scenes.save_npz(p, DEPTH, DEPTH[:5]), (), "amplitude"),
     "pickle.npy": (lambda p: np.save(p, np.array([{}])), MM, "not plain numbers"),
     "other.mcap": (lambda p: p.write_text("text"), (), "not an MCAP"),
-    "notes.txt": (lambda p: p.touch(), (), "not a known kind"),
+    "notes.doc": (lambda p: p.touch(), (), "not a known kind"),
     "absent.npz": (lambda p: None, (), "does not exist"),
 }
 

@@ -13,7 +13,7 @@ from masktof_cam import MaskTofError, MaskTofWarning, clean
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.ros.rvl import encode_rvl
 from masktof_cam.sinks.cloud import frame_xyz
-from masktof_cam.sources.ros.drivers import ANY_OTHER, DRIVERS, Units
+from masktof_cam.sources.ros.drivers import ANY_OTHER, DRIVERS, Scale
 from tests import box
 from tests.box import AMPLITUDE, COUNTS, DEPTH_MM, LENS, METRES, PINHOLE, SIZE
 from tests.helpers import ROOT, clouds, printed_json, read_all, xyz
@@ -332,9 +332,9 @@ def test_info_reads_our_own_export_and_export_says_what_it_leaves_out(run):
 def test_the_docs_show_the_table_of_drivers():
     def row(driver):
         units = driver.mm_per_count
-        units = units.value if isinstance(units, Units) else f"{units:g} mm"
+        units = units.value if isinstance(units, Scale) else f"{units:g} mm"
         units += ", along the ray" * driver.is_radial
-        return f"| {driver.camera} | {driver.reads} | {units} |\n"
+        return f"| {driver.camera} | `{driver.name}` | {driver.reads} | {units} |\n"
 
     assert "".join(map(row, (*DRIVERS, ANY_OTHER))) in (ROOT / "docs/ros.md").read_text()
 
