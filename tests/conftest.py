@@ -3,6 +3,7 @@ import gc
 import importlib.util
 import itertools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from masktof_cam import open_source
 from masktof_cam.cli.main import main
 from masktof_cam.refine import compiled
 from tests import scenes
+from tests.advice import unknown_flags
 from tests.fakes.gpu import FakeGpu
 
 FAKES = Path(__file__).parent / "fakes"
@@ -26,12 +28,15 @@ settings.load_profile("quick")
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Runs a command in an empty folder, checks its exit status, and returns its output."""
+    """Runs a command in an empty folder, and checks its status and advice. Returns its output."""
     monkeypatch.chdir(tmp_path)
 
     def invoke(*arguments, status=0):
-        result = CliRunner().invoke(main, [str(word) for word in arguments], catch_exceptions=False)
+        words = [str(word) for word in arguments]
+        result = CliRunner().invoke(main, words, catch_exceptions=False)
         assert result.exit_code == status, result.output
+        for message in re.findall(r"^(?:Error|Warning): .*", result.output, re.M):
+            assert not unknown_flags(message, words), message
         return result.output
 
     return invoke
