@@ -37,6 +37,10 @@ def changed():
 def test_only_depth_changes_at_any_depth_of_folders(run, depths, others):
     fill(**dict.fromkeys(depths, COUNTS), **dict.fromkeys(others, AMPLITUDE))
     np.savetxt("in/0.txt", np.eye(4))
+    os.mkdir("in/more")
+    np.savez("in/more/board.npz", corners=np.eye(4))
+    for name in ("part.ply", "tour.mkv"):
+        Path("in/more", name).write_text("no camera's")
     printed = run("clean", "in", *MM, "-o", "out")
     assert changed() == set(depths)
     listed = printed[printed.index("Refining these") : printed.index("Refining with")]

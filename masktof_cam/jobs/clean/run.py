@@ -128,9 +128,9 @@ def run_clean(
                 shutil.copymode(path, claim.partial)
         after_each()
         claim.publish()
-        if tree and isinstance(claim, FolderClaim):
-            with writing(output):
-                tree.finish(output, claim.is_new)
+    if tree and isinstance(claim, FolderClaim):
+        with writing(output):
+            tree.finish(output, claim.is_new)
     count = counters.finished
     supervisor.finish(
         f"Cleaned {count} frame{'s' * (count != 1)} into {output}",

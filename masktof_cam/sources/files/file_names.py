@@ -17,6 +17,8 @@ CLOUD_SUFFIXES = (".ply", ".pcd")
 RAW_SUFFIXES = (".raw", ".bin")
 DEPTH_SUFFIXES = (".npz", *CLOUD_SUFFIXES, *IMAGE_SUFFIXES, *RAW_SUFFIXES, ".txt", ".xyz", ".mkv")
 LENS_SUFFIXES = (".yaml", ".yml", ".json", ".xml")
+#: Array names in an .npz, and the millimetres in the unit that each states.
+NPZ_DEPTHS = {"depth_mm": 1.0, "depth_m": 1000.0, "depth": None, "xyz_mm": 1.0, "xyz": None}
 
 _CLOCK_TICK_NS = 20_000_000
 #: From 2001 to 2033. A date such as 20240131120000 starts with 2.
@@ -25,7 +27,7 @@ _AMPLITUDE_WORD = re.compile(r"amplitude|intensity|infrared|(?<![a-z])(ampl?|ir|
 _DEPTH_WORD = re.compile(r"depth|range|distance|zmap")
 _OTHER_WORD = re.compile(
     r"colou?r|confidence|segmentation|semantic|label|(?<![a-z])(rgba?|conf|gr[ae]y(scale)?|mono|masks?"
-    r"|segs?|instances?(ids)?|class(es)?|normals?|disparity|poses?|(in|ex)trinsics?|lut)(?![a-z])"
+    r"|segs?|instances?(ids)?|class(es)?|normals?|disparity|poses?|(in|ex)trinsics?|lut|timestamps)(?![a-z])"
 )
 
 

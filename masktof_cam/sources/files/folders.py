@@ -10,17 +10,27 @@ from typing import Callable, Sequence
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.formats.arrays import npz_members
 from masktof_cam.formats.images import read_header, read_image
 from masktof_cam.sources.files import file_names
-from masktof_cam.sources.files.file_names import Kind
+from masktof_cam.sources.files.file_names import NPZ_DEPTHS, Kind
 
 #: A folder often holds these beside its depth images, as timestamps, poses or derived clouds.
 _TABLES, _SECOND_CHOICES = (".txt", ".csv"), (".pcd", ".pgm")
+_NOT_BESIDE_OTHERS = (".mkv", ".xyz")
 _MOST_LABELS, _LARGEST_LABEL = 32, 255
 
 
 def _is_picture(path: Path) -> bool:
-    return path.suffix.lower() in file_names.PICTURE_SUFFIXES and read_header(path).is_eight_bit
+    with contextlib.suppress(MaskTofError):  # told if it is read
+        return path.suffix.lower() in file_names.PICTURE_SUFFIXES and read_header(path).is_eight_bit
+    return False
+
+
+def _has_other_arrays(path: Path) -> bool:
+    with contextlib.suppress(MaskTofError):
+        return path.suffix.lower() == ".npz" and not {*npz_members(path)} & NPZ_DEPTHS.keys()
+    return False
 
 
 def _is_labels(path: Path) -> bool:
@@ -51,6 +61,9 @@ class Selection:
         self._drop(self.others, "pictures of 8 bits", _is_picture)
         for suffix in (*_TABLES, *(() if takes_raw else file_names.RAW_SUFFIXES)):
             self._drop_lesser(self.others, suffix, self.depth)
+        self._drop(self.others, "archives of other arrays", _has_other_arrays)
+        for suffix in _NOT_BESIDE_OTHERS:
+            self._drop_lesser(self.doubted, suffix, self.depth)
         for folder in {path.parent for path in self.depth}:
             for suffix in _SECOND_CHOICES:
                 self._drop_lesser(
@@ -69,6 +82,15 @@ class Selection:
             )
         else:
             self._drop_labels()
+            with_images = {
+                path.parent
+                for path in self.depth
+                if path.suffix.lower() not in file_names.CLOUD_SUFFIXES
+            }
+            why = "clouds in folders of their own, which may be models of objects"
+            self._drop(
+                self.doubted, why, lambda path: bool(with_images) and path.parent not in with_images
+            )
 
     def _is(self, kind: Kind) -> Callable[[Path], bool]:
         return lambda path: self._kinds[path] is kind
@@ -108,6 +130,8 @@ def depth_files(folder: Path, takes_raw: bool) -> list[Path]:
     if inner.is_dir() and all(path.suffix.lower() in _TABLES for path in selection.depth):
         return depth_files(inner, takes_raw)
     for why, paths in {**selection.others, **selection.doubted}.items():
+        if paths[0].suffix.lower() == ".txt":  # notes and lists, as every data set has them
+            continue
         warn(
             f"{folder}: skipping {len(paths)} {why}, such as {paths[0].name}. Name one to read it."
         )

@@ -44,13 +44,11 @@ from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.reading import IN_MM, Reading, Units
 
 _STACK_SUFFIXES = (".npz", ".npy", ".mkv", *file_names.RAW_SUFFIXES)
-#: Array names in an .npz, and the millimetres in the unit that each states.
-_NPZ_DEPTHS = {"depth_mm": 1.0, "depth_m": 1000.0, "depth": None, "xyz_mm": 1.0, "xyz": None}
 
 
 def depth_member(path: Path) -> str:
     members = npz_members(path)
-    for name in _NPZ_DEPTHS:
+    for name in file_names.NPZ_DEPTHS:
         if name in members:
             return name
     raise MaskTofError(f"{path} has no depth_mm array, only: {', '.join(members) or 'nothing'}.")
@@ -164,7 +162,7 @@ class FileReader:
 
     def _read_npz(self, path: Path, stated: Units | None) -> Iterator[Loaded]:
         members, name = npz_members(path), depth_member(path)
-        mm_per_unit = _NPZ_DEPTHS[name]
+        mm_per_unit = file_names.NPZ_DEPTHS[name]
         if mm_per_unit and stated and stated.mm_per_unit != mm_per_unit:
             raise UsageError(f"--depth-units contradicts the name of {name} in {path}.")
         units = Units(mm_per_unit, f"the name {name}") if mm_per_unit else stated
