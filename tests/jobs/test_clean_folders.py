@@ -31,6 +31,8 @@ def changed():
         (["0_depth.png", "b/c/0_depth.png"], ["0_gray.png", "b/c/0_label.png", "0_depth_mask.png"]),
         (["a/depth/0.png", "b/depth/0.png"], ["a/ir/0.png", "a/confidence/0.png", "a/foo/0.png"]),
         (["close_range/0.png", "far/0.png"], ["far/0_amplitude.png", "instances/0.png"]),
+        (["depth/cam0/0.png"], ["confidence/cam0/0.png"]),
+        (["orange/0.png", "orange_1.png", "pear_1.png"], ["masks/cam0/0.png"]),
         (["rgbd/masked_depth0.png"], ["rgbd/0.png"]),
     ],
 )

@@ -24,7 +24,7 @@ _CLOCK_TICK_NS = 20_000_000
 #: From 2001 to 2033. A date such as 20240131120000 starts with 2.
 _TIME = re.compile(r"(?<![0-9.])(1[0-9]{9})(?:\.([0-9]{1,9})|((?:[0-9]{3}){1,3}))(?![0-9])")
 _AMPLITUDE_WORD = re.compile(r"amplitude|intensity|infrared|(?<![a-z])(ampl?|ir|ab)(?![a-z])")
-_DEPTH_WORD = re.compile(r"depth|range|distance|zmap")
+_DEPTH_WORD = re.compile(r"depth|(?<![a-z])range|distance|zmap")
 _OTHER_WORD = re.compile(
     r"colou?r|confidence|segmentation|semantic|label|(?<![a-z])(rgba?|conf|gr[ae]y(scale)?|mono|masks?"
     r"|segs?|instances?(ids)?|class(es)?|normals?|disparity|poses?|(in|ex)trinsics?|lut|timestamps)(?![a-z])"
@@ -52,10 +52,11 @@ def time_in_name_ns(path: Path) -> int | None:
 
 
 def kind_of(relative: Path) -> Kind | None:
-    """By the last telling word of its name, or else of its folder's. A cloud is what it is."""
+    """By the last telling word of its name, or else of its folders'. A cloud is what it is."""
     is_image = relative.suffix.lower() in IMAGE_SUFFIXES + RAW_SUFFIXES
     # "close_range" names a take, and not what it holds.
-    for name in (relative.stem.lower(), re.sub("range|distance", "", relative.parent.name.lower())):
+    folders = (re.sub("range|distance", "", name.lower()) for name in relative.parent.parts[::-1])
+    for name in (relative.stem.lower(), *folders):
         ends = {found.end(): kind for kind in Kind for found in kind.value.finditer(name)}
         if ends and is_image:
             return ends[max(ends)]

@@ -61,7 +61,11 @@ class Selection:
         self._drop(self.others, "pictures of 8 bits", _is_picture)
         for suffix in (*_TABLES, *(() if takes_raw else file_names.RAW_SUFFIXES)):
             self._drop_lesser(self.others, suffix, self.depth)
-        self._drop(self.others, "archives of other arrays", _has_other_arrays)
+        self._drop(
+            self.others,
+            "archives of other arrays",
+            lambda path: path.parent != root and _has_other_arrays(path),
+        )
         for suffix in _NOT_BESIDE_OTHERS:
             self._drop_lesser(self.doubted, suffix, self.depth)
         for folder in {path.parent for path in self.depth}:
