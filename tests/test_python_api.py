@@ -39,7 +39,7 @@ def test_frames_built_by_hand_are_each_written_with_a_lens_of_four_numbers(tmp_p
         (lambda: refine_depth(box.METRES), "`depth_mm` .* metres"),
         (lambda: refine_depth(COUNTS[None]), "`depth_mm` must be"),
         (lambda: refine_depth(COUNTS, AMPLITUDE[1:]), "`amplitude` has shape"),
-        (lambda: refine_depth(COUNTS, model="fast"), "`calibration`.*`model`"),
+        (lambda: refine_depth(COUNTS, model="fast"), "open-fast.*`Refiner`"),
         (lambda: depth_to_points(COUNTS, (64, 40)), "`intrinsics` must be"),
         (lambda: Refiner(StreamInfo("mine", 80, 60)).refine(COUNTS), "`refine_depth`"),
         (

@@ -102,7 +102,8 @@ class Corrections:
             info = dataclasses.replace(info, registration=self.registration)
         elif self.options.unmirror and info.registration:
             raise UsageError(
-                "--unmirror would undo the mask's registration. Pass --calibration too."
+                "--unmirror would undo the mask's stored registration. Leave it out, or name a "
+                "registration that was made with it: `masktof-cam export --calibration`."
             )
         if not self.options.unmirror:
             return info

@@ -32,7 +32,7 @@ def test_json_alone_is_the_whole_standard_output_and_there_is_no_bar(spawn, npz)
     text = process.communicate(timeout=60)[0]
     before, figures = text[: text.index("{")], json.loads(text[text.index("{") :])
     assert (figures["points_written"], figures["fps"]) == (19200, None)
-    assert len(before.splitlines()) == 2 and "fps" not in before
+    assert len(before.splitlines()) == 3 and "fps" not in before
 
 
 def test_json_does_not_swallow_an_input(run, npz):

@@ -66,7 +66,7 @@ def test_watch_follows_the_stage_and_survives_a_blocked_view(run):
         flat_field(load_mask().cells, {**aligned, "offset_px": [x, 0]}, rng) for x in (0.4, 0)
     ]
     wall_file("turning.npz", np.stack([images[0], images[0] * 0, images[1], images[1]]))
-    off, blocked, _, on = (
+    _reading, off, blocked, _, on = (
         run("calibrate", "--source", "turning.npz", "--watch").strip().splitlines()
     )
     moves_um = [float(re.search(r"move X +(\S+) um", line)[1]) for line in (off, on)]
