@@ -59,7 +59,8 @@ def test_a_few_steps_lower_the_loss(arch, loss, monkeypatch):
     recipe = Recipe(arch, "disc:5", loss=loss, defocused_share=1, steps=100, batch=2)
     trainer = Trainer(recipe, CPU)
     glass = torch.from_numpy(trainer.mask.glass).float()
-    batch = make_batch(ScenePool(2, 1, seed=1), glass, recipe, np.random.default_rng(0), CPU)
+    pool = ScenePool(Recipe(scenes=2, defocused_share=1, seed=1))
+    batch = make_batch(pool, glass, recipe, np.random.default_rng(0), CPU)
     monkeypatch.setattr("masktof_cam.training.loop.make_batch", lambda *_: batch)
     losses = [trainer.step() for _ in range(25 if arch == "fast" else 4)]
     assert losses[-1] < losses[0]
