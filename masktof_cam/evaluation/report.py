@@ -139,7 +139,9 @@ class Evaluation:
         rays = stream.rays and dataclasses.replace(stream.rays, slopes=stream.rays.slopes[each])
         results = {protocol.RAW: raw_mm, **dict(smoothed(raw_mm) if self.peers else ())}
         for number, frame in enumerate(frames if self.peers else ()):
-            light = None if frame.amplitude is None else np.float32(frame.amplitude[each[1:]])
+            light = (
+                None if frame.amplitude is None else frame.amplitude[each[1:]].astype(np.float32)
+            )
             for peer, kept in protocol.peer_keeps(Frame(raw_mm[number], light), rays):
                 results.setdefault(peer, raw_mm.copy())[number] *= kept
         for model in self.models:

@@ -84,7 +84,7 @@ def _wires(gap_mm: float, albedo: float, rng: np.random.Generator) -> Surfaces:
     )
     depth_mm = _WALL_MM * (1 + 0.0004 * (columns - _SHAPE[1] / 2)) - gap_mm * is_wire
     return Surfaces(
-        np.float32(depth_mm), np.where(is_wire, albedo, 0.5).astype(np.float32), _SAMPLES
+        depth_mm.astype(np.float32), np.where(is_wire, albedo, 0.5).astype(np.float32), _SAMPLES
     )
 
 
