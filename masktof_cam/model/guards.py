@@ -15,7 +15,8 @@ RELIEF_SHARE = 0.02
 #: Two depths agree within this distance, or this share of the depth if that is more.
 _AGREE_MM, _AGREE_SHARE = 50.0, 0.03
 _MOST_DISSENT, _MOST_AGREEMENTS_MOVED = 3, 1.5
-_MOST_CONFIDENCE_ALONE = 0.45
+#: Of eight neighbours.
+_APART_DISSENT, _MOST_CONFIDENCE_APART = 5, 0.45
 
 
 def _eight_around(image: Tensor, distance_px: int) -> Iterator[Tensor]:
@@ -46,9 +47,15 @@ def is_thrown(depth_mm: Tensor, donor_mm: Tensor) -> Tensor:
 
 
 def most_confidence(depth_mm: Tensor) -> Tensor:
-    """A point that ends apart from all of its neighbours is doubted. Holes have no say."""
-    others_mm = list(_eight_around(depth_mm, 1))
-    gap_mm = functools.reduce(torch.minimum, [(other - depth_mm).abs() for other in others_mm])
-    has_neighbours = functools.reduce(torch.maximum, others_mm) > 0
-    is_alone = has_neighbours & (gap_mm > depth_mm * _AGREE_SHARE)
-    return 1 - is_alone.float() * (1 - _MOST_CONFIDENCE_ALONE)
+    """A point that ends apart from most of its neighbours is doubted. Holes have no say.
+
+    That is a stray, or a crest too thin to have a pixel of its own. The small nets cannot learn
+    this, as four pixels share their confidence.
+    """
+    least_mm, most_mm = depth_mm * (1 - _AGREE_SHARE), depth_mm * (1 + _AGREE_SHARE)
+    dissents = [
+        (((other_mm < least_mm) & (other_mm > 0)) | (other_mm > most_mm)).float()
+        for other_mm in _eight_around(depth_mm, 1)
+    ]
+    dissent = functools.reduce(torch.add, dissents)
+    return (_APART_DISSENT + _MOST_CONFIDENCE_APART - dissent).clamp(min=_MOST_CONFIDENCE_APART)

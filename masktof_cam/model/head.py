@@ -139,7 +139,7 @@ def predict(
     chosen_mm, nudged_mm = proposal.chosen_mm(moves)
     change_mm = proposal.finished(chosen_mm, nudged_mm) - depth_mm
     has_jumped = moves & (change_mm.abs() > depth_mm * _LEAST_JUMP_SHARE)
-    # No point can be alone away from an edge, and compiled code then skips the search.
+    # No point can be apart away from an edge, and compiled code then skips the search.
     most = torch.where(may_move, guards.most_confidence(nudged_mm.detach()), 1.0)
     return Prediction(
         depth_mm + change_mm * has_jumped.float().maximum(smoothing),

@@ -79,9 +79,8 @@ def test_a_stray_that_is_left_is_doubted_however_sure_the_net_is(arch):
     net.head_bias[net.head_names.index("right")] = 9
     depth_mm = torch.full((1, 1, 32, 32), 2000.0)
     depth_mm[..., 5, 5], depth_mm[..., 16:, :], depth_mm[..., 24, 24] = 5000, 0, 1500
-    depth_mm[..., :12, 20] = 1000
     confidence = net(depth_mm, depth_mm, smoothing=torch.tensor(1.0))[1][0, 0]
-    # A point among holes has nothing to disagree with, and a wire agrees with itself.
+    # A point among holes has nothing to disagree with.
     assert torch.nonzero((confidence < 0.5) & (depth_mm[0, 0] > 0)).tolist() == [[5, 5]]
 
 
