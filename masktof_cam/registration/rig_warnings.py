@@ -76,9 +76,9 @@ def warn_if_masked(amplitude: np.ndarray) -> bool:
     spectrum = search.whitened_spectrum(FlatField.measure(middle, load_mask()))
     if search.count_peaks(spectrum) >= _MIN_HARMONICS:
         warn(
-            "The amplitude shows a mask's repeating pattern, or a print as regular, and is refined "
-            "as a plain camera's. For a mask, run `calibrate`, and pass its file to "
-            "`masktof-cam capture --calibration` or to the command that refines."
+            "The amplitude shows a mask's repeating pattern, or a print as regular. There is no "
+            "registration, so it is refined as a plain camera's. For a mask, run `calibrate`, and "
+            "pass its file to `masktof-cam capture --calibration` or to the command that refines."
         )
     return True
 

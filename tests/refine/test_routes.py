@@ -107,7 +107,7 @@ def test_an_operator_that_the_compiler_lacks_takes_one_line(spawn, npz, tmp_path
     lines = (
         spawn("export-ply", npz, "--model", "mine.onnx", "-o", "out").communicate()[0].splitlines()
     )
-    assert "lacks the operator 'Erf'" in lines[0] and "cpu (ONNX Runtime)" in lines[1]
+    assert "lacks the operator 'Erf'" in lines[1] and "cpu (ONNX Runtime)" in lines[2]
     assert len(list((tmp_path / "out").iterdir())) == 3
 
 
