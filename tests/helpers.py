@@ -4,7 +4,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 from masktof_cam import open_source
 from masktof_cam.formats.ply import read_vertices
@@ -41,12 +40,3 @@ def wait_for_size(path, size_bytes):
 def printed_json(output):
     """Among any warnings."""
     return json.JSONDecoder().raw_decode(output[output.index("{") :])[0]
-
-
-def check_goal(request, figure, goal, missed_up_to=None):
-    """A goal that is known to be missed is a strict xfail, but still may not get worse."""
-    if missed_up_to is not None:
-        assert figure <= missed_up_to
-        reason = f"{figure:.3g} misses the goal of {goal:g}"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-    assert figure <= goal

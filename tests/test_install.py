@@ -4,6 +4,7 @@ import configparser
 import shutil
 import subprocess
 import sys
+import sysconfig
 
 import pytest
 from packaging.requirements import Requirement
@@ -45,6 +46,11 @@ def test_the_three_main_commands_run(tmp_path, route):
         "mask export -o mask.gds",
     ):
         call(tmp_path / "env/bin/masktof-cam", *command.split(), cwd=tmp_path)
+    if route == "wheel":  # with this environment's torch, behind the wheel's own files
+        (packages,) = tmp_path.glob("env/lib/*/site-packages")
+        (packages / "torch.pth").write_text(sysconfig.get_path("purelib"))
+        adapting = "train --start-from open --steps 2 --scenes 2 -o mine.onnx"
+        call(tmp_path / "env/bin/masktof-cam", *adapting.split(), cwd=tmp_path)
     assert len(clouds(tmp_path / "live")) == len(clouds(tmp_path / "export")) == 2
 
 

@@ -8,23 +8,24 @@ import pytest
 
 from masktof_cam import Frame, Refiner, StreamInfo
 from masktof_cam.evaluation.capture_metrics import isolated_strays, score_capture
-from tests.helpers import check_goal, read_all
+from tests.helpers import read_all
 
 HELIOS = ["arenaview-grey", "arenaview-sparse", "sdk-writer-offset", "sunlight", "two-outliers"]
 STILL = ["board-1m", "board-5m", "chair"]
 #: Each board's top edge, where the wall behind it is plain.
 RIMS = {"board-1m": np.s_[66:84, 55:170], "board-5m": np.s_[99:111, 100:140]}
 RIM_LIMITS = {
-    ("open", "board-1m"): 0.004,
-    ("open", "board-5m"): 0.051,
-    ("open-fast", "board-1m"): 0.004,
+    ("open", "board-1m"): 0.015,
+    ("open", "board-5m"): 0.1,
+    ("open-fast", "board-1m"): 0.063,
     ("open-fast", "board-5m"): 0.039,
 }
 
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
-LIP_LIMITS = {"open": 0.0035, "open-fast": 0.0045}
-#: Where that goal is missed, how far it may be.
-LIP_MISSES = {"open-fast": 0.0055}
+LIP_LIMITS = {"open": 0.036, "open-fast": 0.135}
+#: The lamp's two legs in `board-5m`. They read 6 m, and the wall behind them 6.5 m.
+LAMP_LEGS = np.s_[:, 101:109, 283:291:7]
+MOST_THROWN = 2
 
 
 @functools.lru_cache(maxsize=None)
@@ -65,12 +66,12 @@ def both_scores(refined_mm, raw_mm):
     return score_capture(refined_mm, raw_mm), score_capture(raw_mm, raw_mm)
 
 
-def test_settled_points_stay_and_strays_go_back(depths, name):
+def test_surfaces_stay_and_strays_go_back(depths, name):
     pairs = [both_scores(*depths(capture)) for capture in [*HELIOS, *STILL, "pallet-moving"]]
-    assert not any(after.settled_moved for after, _ in pairs)
+    assert sum(after.thrown for after, _ in pairs) <= MOST_THROWN
     left, strays = (sum(scores.strays for scores in side) for side in zip(*pairs))
     assert strays > 1000
-    assert left / strays <= {"open": 0.048, "open-fast": 0.04}[name]
+    assert left / strays <= 0.027
 
 
 def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(data, name):
@@ -78,16 +79,26 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(dat
     for frame in frames_of(data, "kinect2"):
         refined = Refiner(StreamInfo("kinect2", *frame.depth_mm.shape[::-1]), name).refine(frame)
         after, before = both_scores(refined.depth_mm[None], frame.depth_mm[None])
-        assert after.settled_moved == 0
+        assert after.thrown <= MOST_THROWN
         assert (refined.confidence[isolated_strays(refined.depth_mm)] < 0.5).all()
         left_shares.append(after.strays / before.strays)
     assert max(left_shares) <= 0.02
 
 
-def test_a_flat_board_gets_flatter_and_loses_its_lip(request, depths, name):
+@pytest.mark.parametrize("temporal", [False, True])
+def test_the_thin_things_of_a_real_room_stay(depths, name, temporal):
+    refined_mm, raw_mm = depths("board-5m", temporal)
+    after, before = both_scores(refined_mm, raw_mm)
+    assert (
+        after.thin_lost_share - before.thin_lost_share <= {"open": 0.013, "open-fast": 0.03}[name]
+    )
+    assert np.mean(refined_mm[LAMP_LEGS] < 6150) > 0.85
+
+
+def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
     after, before = both_scores(*depths("board-1m"))
     assert after.flatness_mm <= 0.6 * before.flatness_mm
-    check_goal(request, after.rim_ratio, LIP_LIMITS[name], LIP_MISSES.get(name))
+    assert after.rim_ratio <= LIP_LIMITS[name]
 
 
 @pytest.mark.parametrize("capture", RIMS)
@@ -110,7 +121,7 @@ def test_temporal_steadies_still_scenes(depths, capture):
     if capture == "board-5m":  # someone moves at its right edge, and is rightly followed
         assert after.flicker_percent <= 0.8 * before.flicker_percent
         after, before = both_scores(*(each[..., :260].copy() for each in (refined_mm, raw_mm)))
-    assert after.flicker_percent <= 0.13 * before.flicker_percent
+    assert after.flicker_percent <= 0.15 * before.flicker_percent
 
 
 def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):

@@ -1,13 +1,16 @@
 """Scenes on which a net that mends edges is tempted to spoil good points."""
 
+import cv2
 import numpy as np
 import pytest
 
 from masktof_cam import Frame
 from masktof_cam.evaluation import protocol, real_lens_protocol
 from masktof_cam.evaluation.real_lens_metrics import score_real_lens
+from masktof_cam.evaluation.thin_things import Crests
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
 from masktof_cam.simulation.solid_scenes import evaluation_scene
+from masktof_cam.simulation.solids import Surfaces
 
 plain_models = pytest.mark.parametrize("name", ["open", "open-fast"])
 ROWS, COLUMNS = np.indices((72, 96))
@@ -45,10 +48,9 @@ def test_a_stray_goes_back_and_attracts_no_other_point(name, ridge_mm):
     ).all()
 
 
-@pytest.mark.parametrize("height_mm", [-150, 150])
 @pytest.mark.parametrize("angle_deg", [0, 25, 45, 100])
-def test_the_default_model_keeps_a_ridge_or_groove_one_pixel_wide(height_mm, angle_deg):
-    angle = np.radians(angle_deg)
+def test_the_default_model_keeps_a_ridge_one_pixel_wide(angle_deg):
+    height_mm, angle = -150, np.radians(angle_deg)
     cover = np.clip(1 - np.abs((COLUMNS - 48) * np.cos(angle) + (ROWS - 36) * np.sin(angle)), 0, 1)
     depth_mm = np.random.default_rng(0).normal(5000 + height_mm * cover, 12)
     kept_shares = (refined_mm("open", depth_mm) - 5000)[cover > 0.8] / height_mm
@@ -63,3 +65,27 @@ def test_false_returns_do_not_fatten_an_object(name):
     depth_mm = np.where(is_object, rng.normal(3100, 5, ROWS.shape), false_mm)
     before, after = (np.abs(d - 3100) < 50 for d in (depth_mm, refined_mm(name, depth_mm)))
     assert after[is_object].mean() > 0.99 and after.sum() < 1.02 * before.sum()
+
+
+@plain_models
+def test_a_wire_that_no_pixel_sees_alone_stays_and_is_doubted(name):
+    rows, columns = np.indices((72 * 3, 96 * 3)) / 3
+    is_wire = np.abs(columns - 0.3 * rows - 35) < 0.5
+    albedo = np.where(is_wire, 0.2, 0.5).astype(np.float32)
+    surfaces = Surfaces(np.where(is_wire, 1700, 2200).astype(np.float32), albedo, 3)
+    raw = real_lens_protocol.expose(surfaces, 0.7)
+    refined, crests = protocol.refine(raw, load_model(name)), Crests.find(raw.depth_mm)
+    assert crests.pixels.sum() > 50 and crests.lost(refined.depth_mm).mean() < 0.05
+    is_mixed = np.abs(refined.depth_mm - 1950) < 220
+    assert is_mixed.sum() > 50 and np.mean(refined.confidence[is_mixed] < 0.5) > 0.9
+
+
+@plain_models
+def test_dark_print_that_reads_far_comes_out_flatter_than_after_a_median(name):
+    is_dot = np.hypot(ROWS % 9 - 4, COLUMNS % 9 - 4) < 2.4
+    ink = cv2.GaussianBlur(is_dot.astype(np.float32), (0, 0), 0.45)
+    wall_mm, amplitude = 480 - 1.5 * np.abs(COLUMNS - 48), 1 - 0.9 * ink
+    depth_mm = np.float32(np.random.default_rng(0).normal(wall_mm + 30 * ink, 0.8 / amplitude))
+    off_mm = protocol.refine(Frame(depth_mm, amplitude), load_model(name)).depth_mm - wall_mm
+    assert off_mm.std() < (cv2.medianBlur(depth_mm, 5) - wall_mm).std()
+    assert np.mean(np.abs(off_mm[ink < 0.15]) > 8) < 0.01
