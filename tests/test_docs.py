@@ -57,6 +57,7 @@ def users_desk(run, tmp_path, attach_flex, attach_arena, sim_frames):
     os.mkdir("frames")
     cv2.imwrite("frames/depth_0.png", depth_mm.astype(np.uint16))
     shutil.copy(ROOT / "calibration/example-intrinsics.yaml", "camera.yaml")
+    (tmp_path / "my-camera.yaml").write_text(blocks("docs/training.md", "yaml")[0])
     np.save("my-mask.npy", load_mask().cells)
     with new_bag(tmp_path / "robot.bag", "ros1") as bag:
         bag.image("/camera/depth/image_raw", 5, depth_mm[::4, ::4].astype(np.uint16), "16UC1")
