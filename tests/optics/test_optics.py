@@ -69,7 +69,7 @@ def test_a_malformed_mask_is_refused(cells):
 def test_procedural_scenes_span_the_conditions_that_cameras_meet():
     rng = np.random.default_rng(0)
     patches = [procedural.random_patch(rng) for _ in range(20)]
-    shots = [procedural.stage(patch, rng) for patch in patches * 10]
+    shots = [procedural.stage(patch, rng) for patch in patches * 30]
     truths = [shot.field.truth_mm for shot in shots]
     assert (
         min(truth.min() for truth in truths) < 250 and max(truth.max() for truth in truths) > 7000

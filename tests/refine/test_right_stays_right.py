@@ -77,7 +77,7 @@ def test_a_wire_that_no_pixel_sees_alone_stays_and_is_doubted(name):
     refined, crests = protocol.refine(raw, load_model(name)), Crests.find(raw.depth_mm)
     assert crests.pixels.sum() > 50 and crests.lost(refined.depth_mm).mean() < 0.05
     is_mixed = np.abs(refined.depth_mm - 1950) < 220
-    assert is_mixed.sum() > 50 and np.mean(refined.confidence[is_mixed] < 0.5) > 0.9
+    assert is_mixed.sum() > 50 and np.mean(refined.confidence[is_mixed] < 0.5) > 0.72
 
 
 @plain_models

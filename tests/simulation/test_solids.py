@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from masktof_cam.evaluation.real_lens_metrics import score_real_lens
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.simulation import clutter, defects, real_lens
+from masktof_cam.simulation.camera_ranges import CameraRanges
 from masktof_cam.simulation.solid_scenes import sample_slopes
 from masktof_cam.simulation.solids import Canvas, Surfaces
 from tests.helpers import read_all
@@ -45,7 +46,7 @@ def test_noise_on_a_plain_wall_is_the_protocols():
 @given(st.integers(0, 10**6))
 def test_training_captures_are_finite_and_before_the_camera(seed):
     rng = np.random.default_rng(seed)
-    capture = defects.random_capture(clutter.random_surfaces(rng, 32), rng)
+    capture = defects.random_capture(clutter.random_surfaces(rng, 32), CameraRanges(), rng)
     assert np.isfinite([capture.depth_mm, capture.amplitude]).all() and capture.depth_mm.min() >= 0
     assert 299 < capture.samples_mm.min() <= capture.samples_mm.max() < 30_000
 
