@@ -48,7 +48,8 @@ def files_under(folder: Path) -> list[Path]:
     return [path for path in entries_under(folder) if path.is_file()]
 
 
-def _is_folder(path: Path) -> bool:
+def is_real_folder(path: Path) -> bool:
+    """And not a link to one."""
     return path.is_dir() and not path.is_symlink()
 
 
@@ -118,7 +119,7 @@ def _move_into_place(partial: Path, path: Path) -> None:
 
 
 def _remove(path: Path) -> None:
-    if _is_folder(path):
+    if is_real_folder(path):
         shutil.rmtree(path, ignore_errors=True)
     else:
         with contextlib.suppress(OSError):
@@ -221,7 +222,7 @@ class _ManyFiles(Claim):
         """Moves all that is in `partial` up into its folder. Other files there stay."""
         names = sorted(each.relative_to(self.partial) for each in self.partial.rglob("*"))
         folder = self.partial.parent
-        files = [name for name in names if not _is_folder(self.partial / name)]
+        files = [name for name in names if not is_real_folder(self.partial / name)]
         for name in files:
             replaces_link = (self.partial / name).is_symlink() and (folder / name).is_symlink()
             if not (replaces_link and self.overwrite):

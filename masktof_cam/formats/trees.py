@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Collection
 
 from masktof_cam.errors import warn
-from masktof_cam.formats.claims import entries_under
+from masktof_cam.formats.claims import entries_under, is_real_folder
 
 
 class Tree:
     def __init__(self, root: Path) -> None:
         self.root, self.entries = root, entries_under(root)
-        self._folders = [each for each in self.entries if each.is_dir() and not each.is_symlink()]
+        self._folders = list(filter(is_real_folder, self.entries))
 
     def target_inside(self, link: Path) -> Path | None:
         """What a link leads to, if that is in the tree."""
@@ -43,7 +43,7 @@ class Tree:
         """All that is not there yet. What is there gets the mode of its original."""
         for entry in self.entries:
             copy = destination / entry.relative_to(self.root)
-            if entry.is_dir() and not entry.is_symlink():
+            if is_real_folder(entry):
                 continue
             if copy.exists():
                 shutil.copymode(entry, copy)

@@ -17,7 +17,6 @@ from masktof_cam.optics.lens import Rays
 from masktof_cam.optics.registration import Registration
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.options import SourceOptions
-from masktof_cam.sources.reading import ALONG_THE_RAY, Reading
 
 #: A single value also matches what converting its units has made of it.
 _ROUNDING_MM = 0.01
@@ -122,9 +121,6 @@ class Corrections:
     def stream(self, info: StreamInfo) -> StreamInfo:
         return self._of(info)[0]
 
-    def reading(self, reading: Reading) -> Reading:
-        return reading._replace(holds=ALONG_THE_RAY) if self.options.radial else reading
-
     def frame(self, frame: Frame, first: StreamInfo) -> Frame:
         """`first` describes the frames as they came."""
         stream, share = self._of(frame.stream_or(first))
@@ -155,7 +151,7 @@ class CorrectedSource(Source):
     def __init__(self, source: Source, corrections: Corrections) -> None:
         self._source, self._corrections = source, corrections
         self.info, self.paths = corrections.stream(source.info), source.paths
-        self.reading = source.reading and corrections.reading(source.reading)
+        self.reading = source.reading and source.reading.radial_if(corrections.options.radial)
         self.left_out, self.is_still, self.is_whole = (
             source.left_out,
             source.is_still,

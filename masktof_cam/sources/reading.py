@@ -14,6 +14,7 @@ class Units(NamedTuple):
 
 
 IN_MM = Units(1.0, "its format")
+_ALONG_THE_RAY, POINTS = "distance along the ray", "z, with x and y"
 
 
 class Reading(NamedTuple):
@@ -21,10 +22,13 @@ class Reading(NamedTuple):
     units: Units
     lens: str | None = None  # where it came from
     amplitude: str | None = None  # likewise
-    holds: str = "z"  # or ALONG_THE_RAY, or POINTS
+    holds: str = "z"  # or _ALONG_THE_RAY, or POINTS
     driver: str | None = None
     recognised_by: str | None = None
     coding: str | None = None  # of values that are not stored plainly
+
+    def radial_if(self, is_radial: bool) -> Reading:
+        return self._replace(holds=_ALONG_THE_RAY) if is_radial else self
 
     def line(self) -> str:
         mm_per_unit, stated_by = self.units
@@ -57,9 +61,6 @@ class Reading(NamedTuple):
     def manner(self) -> object:
         """Equal for numbered files that were read alike."""
         return self.units.mm_per_unit, re.sub(r"[0-9]+", "", self._replace(input="").line())
-
-
-ALONG_THE_RAY, POINTS = "distance along the ray", "z, with x and y"
 
 
 def lens_words(stream: StreamInfo, origin: str) -> str | None:

@@ -28,7 +28,6 @@ from masktof_cam.sources.files.clouds import CloudFile
 from masktof_cam.sources.files.depth_images import read_images, stored_images
 from masktof_cam.sources.files.reader import FileReader, depth_member
 from masktof_cam.sources.options import SourceOptions
-from masktof_cam.sources.reading import ALONG_THE_RAY
 
 _NOT_WRITTEN = {".mkv": "a video", **dict.fromkeys(file_names.TABLE_SUFFIXES, "a table as text")}
 _MOST_NAMES_LISTED = 6
@@ -57,10 +56,7 @@ class _Sequence:
             if self._stream is None or self._stream[0] != loaded.geometry:
                 self._stream = loaded.geometry, loaded.stream(str(path))
             reading = self.reader.reading(path, loaded, self._stream[1])
-            is_radial = self._options.radial
-            self._supervisor.note_input(
-                reading._replace(holds=ALONG_THE_RAY) if is_radial else reading
-            )
+            self._supervisor.note_input(reading.radial_if(self._options.radial))
             frame = dataclasses.replace(loaded.frame, index=self._frames_done)
             self._frames_done += 1
             yield loaded._replace(frame=frame), self._stream[1]

@@ -19,7 +19,6 @@ from masktof_cam.ros.bags.base import Bag
 from masktof_cam.ros.recording_reader import MALFORMED, RecordingReader
 from masktof_cam.sinks.cloud import frame_xy_mm
 from masktof_cam.sources.options import SourceOptions
-from masktof_cam.sources.reading import ALONG_THE_RAY
 from masktof_cam.sources.replay import recording_reading
 
 
@@ -32,7 +31,7 @@ class RecordingCleaning:
 
     def announce(self, supervisor: Supervisor) -> None:
         reading = recording_reading(self._bag.path, self._reader.info)
-        supervisor.note_input(reading._replace(holds=ALONG_THE_RAY) if self._is_radial else reading)
+        supervisor.note_input(reading.radial_if(self._is_radial))
 
     def _frame_edits(self, stored: dict[str, bytes], refiner: StoredRefiner) -> dict[str, bytes]:
         frame = self._reader.frame_of(stored)

@@ -14,9 +14,8 @@ class Capture(NamedTuple):
     app: str
     units: Units
     lens_file: Path  # which also shows that it is such a folder
-    lens_size: tuple[
-        int, int
-    ]  # the lens is the colour camera's, which the depth is a scaled copy of
+    #: The lens is the colour camera's, which the depth is a scaled copy of.
+    lens_size: tuple[int, int]
 
 
 def _record3d(metadata: Path) -> Capture | None:

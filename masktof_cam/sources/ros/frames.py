@@ -18,7 +18,7 @@ from masktof_cam.sources.depth_values import (
     warn_if_named_radial,
 )
 from masktof_cam.sources.options import SourceOptions
-from masktof_cam.sources.reading import ALONG_THE_RAY, Reading
+from masktof_cam.sources.reading import Reading
 from masktof_cam.sources.ros.drivers import ANY_OTHER
 from masktof_cam.sources.ros.feed import Feed
 from masktof_cam.sources.ros.loaders import GUESSED_MM, CloudLoader, ImageLoader
@@ -63,9 +63,8 @@ class FrameMaker:
         elif feed.lens and self._loader.has_the_infos_lens(self.first):
             lens_from = f"from {feed.lens.name!r}"
         reading = self.first.reading(self.info, f"{feed.depth.name!r} in {self._source}", lens_from)
-        if not feed.depth.is_cloud and (feed.driver.is_radial or self._options.radial):
-            reading = reading._replace(holds=ALONG_THE_RAY)
-        return reading._replace(
+        is_radial = not feed.depth.is_cloud and (feed.driver.is_radial or self._options.radial)
+        return reading.radial_if(is_radial)._replace(
             input=self._source if self._source.startswith("ros:") else reading.input,
             amplitude=repr(feed.amplitude.name) if feed.amplitude else reading.amplitude,
             driver=None if feed.driver is ANY_OTHER else feed.driver.camera,

@@ -39,13 +39,8 @@ class ImageLoader:
     """Depth images of one size and lens."""
 
     def __init__(self, feed: Feed, info: Any, options: SourceOptions, is_cleaning: bool) -> None:
-        self._feed, self._info, self._options, self._needs_lens = (
-            feed,
-            info,
-            options,
-            not is_cleaning,
-        )
-        self._origin = repr(feed.depth.name)
+        self._feed, self._info, self._options = feed, info, options
+        self._origin, self._needs_lens = repr(feed.depth.name), not is_cleaning
         self._decode = DepthDecoder(options.depth_bits, may_be_swapped=False)
         self._lens: Lens | None = None
         self._share: np.ndarray | None = None
