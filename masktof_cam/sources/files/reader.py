@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 from pathlib import Path
 from typing import Iterator
 
@@ -13,11 +12,7 @@ import numpy as np
 from masktof_cam.errors import MaskTofError, UsageError, warn
 from masktof_cam.formats import kinect_video
 from masktof_cam.formats.arrays import StoredArray, npz_members
-from masktof_cam.formats.intrinsics import (
-    intrinsics_from_values,
-    kinect_intrinsics,
-    stated_depth_scale,
-)
+from masktof_cam.formats.intrinsics import kinect_intrinsics
 from masktof_cam.frame import Frame, StreamInfo, check_image_size
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import Lens, RayTable
@@ -38,8 +33,8 @@ from masktof_cam.sources.files.depth_images import (
     stored_images,
     units_in_name,
 )
+from masktof_cam.sources.files.lens_finder import LensFinder, npz_intrinsics
 from masktof_cam.sources.files.xyz_arrays import XyzReader
-from masktof_cam.sources.lenses import given_lens, is_ray_table, read_ray_table
 from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.reading import IN_MM, Reading, Units
 
@@ -52,20 +47,6 @@ def depth_member(path: Path) -> str:
         if name in members:
             return name
     raise MaskTofError(f"{path} has no depth_mm array, only: {', '.join(members) or 'nothing'}.")
-
-
-def _npz_intrinsics(path: Path, members: list[str]) -> Intrinsics:
-    try:
-        lens = intrinsics_from_values(StoredArray(path, "intrinsics").read(16))
-        for key in members:
-            if key.lower().startswith("dist") and "distance" not in key.lower():
-                terms = StoredArray(path, key).read(16).ravel().tolist()
-                lens = dataclasses.replace(lens, distortion=tuple(np.trim_zeros(terms, "b")))
-        if "is_fisheye" in members and StoredArray(path, "is_fisheye").read(1).all():
-            lens = dataclasses.replace(lens, is_fisheye=True)
-    except (ValueError, MaskTofError) as error:
-        raise MaskTofError(f"The intrinsics in {path} cannot be used: {error}") from error
-    return lens
 
 
 class FileReader:
@@ -86,9 +67,8 @@ class FileReader:
         self._warned_of_amplitude = self._has_looked = False
         is_raw = paths[0].suffix.lower() in file_names.RAW_SUFFIXES
         self._xyz = XyzReader(options.raw_format if is_raw else None)
-        self._ray_table: RayTable | None = None
-        # Of the file that was read last.
-        self._lens_from, self._amplitude_from = "", ""
+        self._lenses = LensFinder(options, self._capture)
+        self._amplitude_from = ""  # of the file that was read last
 
     @classmethod
     def of(cls, path: Path, options: SourceOptions) -> FileReader:
@@ -114,7 +94,7 @@ class FileReader:
 
     def reading(self, path: Path, loaded: Loaded, stream: StreamInfo) -> Reading:
         """Of the frame that was read last."""
-        reading = loaded.reading(stream, str(path), self._lens_from or "fitted to its points")
+        reading = loaded.reading(stream, str(path), self._lenses.origin or "fitted to its points")
         reading = reading._replace(amplitude=self._amplitude_from or reading.amplitude)
         if path.suffix.lower() == ".mkv":
             return reading._replace(driver="Azure Kinect", recognised_by="its DEPTH track")
@@ -124,7 +104,7 @@ class FileReader:
 
     def read(self, path: Path) -> Iterator[Loaded]:
         suffix, stated = path.suffix.lower(), stated_units(self._options)
-        self._lens_from = "from --intrinsics" if self._options.intrinsics else ""
+        self._lenses.origin = "from --intrinsics" if self._options.intrinsics else ""
         self._amplitude_from = ""
         if suffix in file_names.CLOUD_SUFFIXES:
             return self._read_cloud(CloudFile.read(path), path, stated)
@@ -169,7 +149,7 @@ class FileReader:
         amplitudes = None
         if "amplitude" in members and self._options.amplitude is None:
             amplitudes = stored_images(StoredArray(path, "amplitude"), path)
-        lens = _npz_intrinsics(path, members) if "intrinsics" in members else None
+        lens = npz_intrinsics(path, members) if "intrinsics" in members else None
         arrays = stored_images(StoredArray(path, name), path)
         return self._paired(path, arrays, units, amplitudes, lens)
 
@@ -181,57 +161,13 @@ class FileReader:
             size = counts.shape[1], counts.shape[0]
             if number == 0:
                 stored = None if self._options.intrinsics else kinect_video.stored_calibration(path)
-                lens = self._lens(
+                lens = self._lenses.lens(
                     path, size, kinect_intrinsics(stored, size, path) if stored else None
                 )
             light = light if light is not None and light.shape == counts.shape else None
             loaded = self._from_image(counts, units, lens, path)
             frame = dataclasses.replace(loaded.frame, amplitude=light, camera_timestamp_ns=time_ns)
             yield self._checked_for_amplitude(loaded._replace(frame=frame))
-
-    def _lens_file(self, path: Path, own: Intrinsics | None) -> str | Path | None:
-        return self._options.intrinsics or (None if own else file_names.intrinsics_beside(path))
-
-    def _lens(
-        self, path: Path, size: tuple[int, int], own: Intrinsics | None
-    ) -> Lens | RayTable | None:
-        options, spec = self._options, self._lens_file(path, own)
-        if is_ray_table(spec):
-            if self._ray_table is None or self._ray_table.has_ray.shape != size[::-1]:
-                self._ray_table = read_ray_table(Path(spec or ""), size)
-                if not options.radial:
-                    warn(
-                        f"{path.name} is read as z. If its table of rays is a HoloLens's, it holds "
-                        "distance along each ray: pass --radial."
-                    )
-            self._lens_from = "a table of rays, from --intrinsics"
-            return self._ray_table
-        if spec is None and self._capture is not None:
-            spec, own_size = (
-                self._capture.lens_file,
-                options.intrinsics_size or self._capture.lens_size,
-            )
-            options = dataclasses.replace(options, intrinsics_size=own_size)
-        if spec is None:
-            self._lens_from = "from the file itself" if own else ""
-            return Lens(own) if own else None
-        self._lens_from = self._lens_from or f"from {Path(spec).name}"
-        return Lens(given_lens(options, size, spec, path.stem))
-
-    def _units(self, path: Path, own: Intrinsics | None, units: Units | None) -> Units | None:
-        """A lens file may state them too."""
-        spec = self._lens_file(path, own)
-        is_scaled = path.suffix.lower() in file_names.PICTURE_SUFFIXES and not units_in_name(path)
-        if not (spec and is_scaled) or is_ray_table(spec):
-            return units
-        scale = stated_depth_scale(spec, path.stem)
-        if scale and units and not math.isclose(scale, units.mm_per_unit, rel_tol=1e-3):
-            raise UsageError(
-                f"The depth_scale in {spec} makes one count {scale:g} mm, but --depth-units makes "
-                f"it {units.mm_per_unit:g} mm. Leave that out; or if it is right, "
-                "give the lens as numbers."
-            )
-        return units or (Units(scale, f"the depth_scale in {Path(spec).name}") if scale else None)
 
     def _paired(
         self,
@@ -251,8 +187,8 @@ class FileReader:
                 yield from self._read_cloud(CloudFile.of_table(table), path, units)
                 return
             if number == 0:
-                lens = self._lens(path, (array.shape[1], array.shape[0]), own_lens)
-                units = self._units(path, own_lens, units)
+                lens = self._lenses.lens(path, (array.shape[1], array.shape[0]), own_lens)
+                units = self._lenses.units(path, own_lens, units)
                 if path.suffix.lower() != ".npz" or self._options.amplitude is not None:
                     amplitudes = self._amplitudes_beside(path)
             amplitude = None if amplitudes is None else next(amplitudes, np.empty(0))
