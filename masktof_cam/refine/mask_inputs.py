@@ -19,7 +19,7 @@ def mask_input_channels(model: Model) -> dict[str, int]:
     return {name: channels[name] for name in model.info.interface[0] if name in channels}
 
 
-def _as_blocks(images: np.ndarray) -> np.ndarray:
+def as_blocks(images: np.ndarray) -> np.ndarray:
     """N x H x W to 1 x 4N x H/2 x W/2."""
     count, height, width = images.shape
     blocks = images.reshape(count, height // 2, 2, width // 2, 2).transpose(0, 2, 4, 1, 3)
@@ -32,11 +32,13 @@ def mask_inputs(
     """What a masked model is told of some rows of a sensor of `shape`, padded to `width`."""
     assert model.info.mask is not None
     terms, on_sensor = model.info.aperture_terms, range(rows.start, min(rows.stop, shape[0]))
-    apertures = registration.apertures(model.info.mask.glass, shape, on_sensor)
+    apertures = registration.apertures(
+        (registration.mask or model.info.mask).glass, shape, on_sensor
+    )
     moments = pad_to(aperture_moments(apertures, max(terms, 1)), (len(rows), width))
-    inputs = {"throughput": _as_blocks(moments[:1] + np.float32(MIN_THROUGHPUT))}
+    inputs = {"throughput": as_blocks(moments[:1] + np.float32(MIN_THROUGHPUT))}
     if terms:
-        inputs["apertures"] = _as_blocks(np.stack(describe_apertures(*moments)))
+        inputs["apertures"] = as_blocks(np.stack(describe_apertures(*moments)))
     return inputs
 
 
