@@ -56,11 +56,9 @@ def time_stages(
     coding, options, path = PixelCoding(is_signed=True), CloudOptions(), folder / "stage.ply"
     counts = [_camera_counts(frame, stream) for frame in frames]
     rays = RayModel(coding.decode(counts[0]))
-    buffers, raws, refined = (
-        itertools.cycle(counts),
-        itertools.cycle(frames),
-        refiner.refine(frames[0]),
-    )
+    buffers = itertools.cycle(counts)
+    raws = itertools.cycle(frames)
+    refined = refiner.refine(frames[0])
     vertices, inside_s = make_vertices(refined, stream, options), []
 
     def decode() -> Frame:

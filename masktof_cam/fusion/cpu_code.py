@@ -60,12 +60,10 @@ class _RowFunction:
             module, f"stage{number}", [*_PARAMETERS, INDEX], "internal", _ATTRIBUTES
         )
         self._memory, self._weights, self._job, self._y = self.function.arguments
-        self._number, self._stage, self._schedule, self._layout = (
-            number,
-            schedule.stages[number],
-            schedule,
-            layout,
-        )
+        self._number = number
+        self._stage = schedule.stages[number]
+        self._schedule = schedule
+        self._layout = layout
 
     def _word(self, row: int, place: int) -> Value:
         return _word(self.function, self._job, row * JOB_COLUMNS + place)
@@ -184,10 +182,8 @@ class _RowFunction:
     def fetch(self, lanes: int) -> None:
         """An image that is smaller than the frame is extended with zeros."""
         function, (node,), own = self.function, self._stage.writes, 1 + self._number
-        row, is_given = (
-            self._row(node, 0),
-            function.compare("slt", self._y, self._word(own, Step.ROWS)),
-        )
+        row = self._row(node, 0)
+        is_given = function.compare("slt", self._y, self._word(own, Step.ROWS))
         count = function.select(is_given, self._word(own, Step.COLUMNS), constant(0))
         with function.loop(0, node.channels) as channel:
             line = function.offset(

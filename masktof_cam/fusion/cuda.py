@@ -80,11 +80,9 @@ class CudaRunner:
         self._device.upload(self._first_row(node), on_host)
 
     def run(self, images: Images) -> Result:
-        device, (height, width), planes = (
-            self._device,
-            self._shape,
-            self._code.plan.outputs.values(),
-        )
+        device = self._device
+        height, width = self._shape
+        planes = self._code.plan.outputs.values()
         outputs = np.empty((len(planes), height, width), np.float32)
         with device.current():
             for source in self._varying:

@@ -178,10 +178,8 @@ def self_test(camera: CameraListing) -> Iterator[Finding]:
         yield Finding(FAILED, camera.source, str(error))
         return
     span_s = max(frames[-1].timestamp_ns - frames[0].timestamp_ns, 1) / 1e9
-    missed, depths_mm = (
-        sum(frame.missed_before for frame in frames),
-        frames[-1].depth_mm[frames[-1].valid],
-    )
+    missed = sum(frame.missed_before for frame in frames)
+    depths_mm = frames[-1].depth_mm[frames[-1].valid]
     detail = (
         f"{len(frames)} frames of {source.info.width}x{source.info.height} at "
         f"{(len(frames) - 1) / span_s:.1f} fps, "

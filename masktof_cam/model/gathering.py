@@ -64,11 +64,7 @@ def donor_steps(rings: Sequence[Ring]) -> Tensor:
 
 
 def donor_scores(
-    depth_mm: Tensor,
-    weights: DonorScoreWeights,
-    donors_mm: Tensor,
-    trusts: Tensor,
-    steps: Tensor,
+    depth_mm: Tensor, weights: DonorScoreWeights, donors_mm: Tensor, trusts: Tensor, steps: Tensor
 ) -> Tensor:
     """For the loss, which samples pixels: one column for each, and a row for each step."""
     lengths = steps.float().norm(dim=1, keepdim=True)
@@ -93,10 +89,8 @@ def gathered(
     That is one plane at a time, and by arithmetic, as its Where and reductions are slow.
     """
     margin_px = max(ring.distance_px for ring in rings)
-    trust, weights = (
-        trust * _SCORE_SCALE,
-        DonorScoreWeights(*(weight * _SCORE_SCALE for weight in weights)),
-    )
+    trust = trust * _SCORE_SCALE
+    weights = DonorScoreWeights(*(weight * _SCORE_SCALE for weight in weights))
     depths, trusts = Neighbours(smooth_mm, margin_px), Neighbours(trust, margin_px)
     sides = _Sides(depth_mm, weights.farther)
     down, across = weights.down * math.sqrt(0.5), weights.across * math.sqrt(0.5)
@@ -105,10 +99,8 @@ def gathered(
     for ring in rings:
         donors_mm, scores = [depths.at(step) for step in ring.steps], []
         for number, (step, donor_mm) in enumerate(zip(ring.steps, donors_mm)):
-            score, leaning = (
-                trusts.at(step) + sides.score(donor_mm),
-                leanings[ring.directions[number % 2]],
-            )
+            score = trusts.at(step) + sides.score(donor_mm)
+            leaning = leanings[ring.directions[number % 2]]
             scores.append(score + leaning if number < 2 else score - leaning)
         # The earlier rings' best joins in, with this ring's distance made up to it.
         distance = weights.closer * ring.length_px

@@ -14,14 +14,7 @@ from masktof_cam.errors import MaskTofError
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.ros.messages import CAMERA_INFO, FIELDS, FLOAT_ARRAY, IMAGE, STRING
 
-_CODES = {
-    "bool": "?",
-    "uint8": "B",
-    "int32": "i",
-    "uint32": "I",
-    "float32": "f",
-    "float64": "d",
-}
+_CODES = {"bool": "?", "uint8": "B", "int32": "i", "uint32": "I", "float32": "f", "float64": "d"}
 _CDR_HEAD_BYTES = 4
 _DTYPE_OF_OWN_ENCODING: dict[str, np.dtype] = {
     "32FC1": np.dtype("<f4"),

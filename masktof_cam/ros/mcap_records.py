@@ -91,7 +91,6 @@ class MessageScan:
         # Other tools may leave checksums out, or write no chunks. Only a whole file shows that.
         self._is_whole = summary is not None
         self._is_unchunked = summary is not None and not summary.chunk_indexes
-        self.damaged_chunks = 0
 
     def __iter__(self) -> Iterator[StoredMessage | None]:
         with self._path.open("rb") as stream:
@@ -101,7 +100,6 @@ class MessageScan:
                 return
             for records in self._chunks(stream):
                 if records is None:
-                    self.damaged_chunks += 1
                     yield None
                 else:
                     yield from self._messages(io.BytesIO(records))
@@ -147,7 +145,6 @@ class MessageScan:
                     self._topics[channel.id] = channel.topic
                 message = Message.read(fields, size) if opcode == Opcode.MESSAGE else None
             except Exception:  # its errors share no base class
-                self.damaged_chunks += 1
                 yield None
                 return
             stream.seek(end)

@@ -83,10 +83,8 @@ class Canvas:
         if relief is not None:
             x_mm, y_mm = self.slopes[(slice(None), *window)] * depth_mm
             height_mm = relief(x_mm, y_mm)
-            slope_x, slope_y = (
-                relief(x_mm + 0.5, y_mm) - height_mm,
-                relief(x_mm, y_mm + 0.5) - height_mm,
-            )
+            slope_x = relief(x_mm + 0.5, y_mm) - height_mm
+            slope_y = relief(x_mm, y_mm + 0.5) - height_mm
             cosine = cosine / np.sqrt(1 + 4 * (slope_x * slope_x + slope_y * slope_y))
             depth_mm = depth_mm - height_mm
         visible = (depth_mm < self.depth_mm[window]) & (depth_mm > 1)

@@ -41,10 +41,8 @@ class Sink(abc.ABC):
                     "pass --color source."
                 )
         points = self._write(frame, frame.stream_or(stream))
-        self.frames_written, self.points_written = (
-            self.frames_written + 1,
-            self.points_written + points,
-        )
+        self.frames_written = self.frames_written + 1
+        self.points_written = self.points_written + points
         self._empty_frames += not points
         if not points and self._empty_frames == 1:
             cause = (

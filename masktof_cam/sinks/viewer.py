@@ -181,11 +181,9 @@ class Viewer:
                 camera.position = middle_m * np.array([0.8, -0.4, -0.05])
                 camera.look_at, camera.up = (0.0, 0.0, middle_m), (0.0, -1.0, 0.0)
             else:
-                self._cloud.points, self._cloud.colors, self._cloud.point_size = (
-                    points_m,
-                    colors,
-                    size_m,
-                )
+                self._cloud.points = points_m
+                self._cloud.colors = colors
+                self._cloud.point_size = size_m
             height, width = frame.depth_mm.shape
             size = _THUMBNAIL_WIDTH_PX, max(1, _THUMBNAIL_WIDTH_PX * height // width)
             for mode, handle in self._images.items():

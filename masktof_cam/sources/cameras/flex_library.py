@@ -39,17 +39,15 @@ _STATUS_NAMES = [
     "write-only",
 ]
 
-STRING, UINT16, INT32, UINT32, UINT64, FLOAT64, POINTER_TYPE, BOOL, SIZE = (
-    1,
-    4,
-    5,
-    6,
-    8,
-    9,
-    10,
-    11,
-    12,
-)
+STRING = 1
+UINT16 = 4
+INT32 = 5
+UINT32 = 6
+UINT64 = 8
+FLOAT64 = 9
+POINTER_TYPE = 10
+BOOL = 11
+SIZE = 12
 _C_TYPES: dict[int, Any] = {
     3: ctypes.c_int16,
     UINT16: ctypes.c_uint16,

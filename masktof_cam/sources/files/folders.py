@@ -127,10 +127,8 @@ def no_depth_files(folder: Path, remedy: str) -> MaskTofError:
 
 def depth_files(folder: Path, takes_raw: bool) -> list[Path]:
     """Those of one sequence: in its subfolder `depth` if it has no others."""
-    selection, inner = (
-        Selection(folder, file_names.visible_files(folder), takes_raw),
-        folder / "depth",
-    )
+    selection = Selection(folder, file_names.visible_files(folder), takes_raw)
+    inner = folder / "depth"
     if inner.is_dir() and all(path.suffix.lower() in _TABLES for path in selection.depth):
         return depth_files(inner, takes_raw)
     for why, paths in {**selection.others, **selection.doubted}.items():

@@ -62,10 +62,8 @@ class LensFinder:
             self.origin = "a table of rays, from --intrinsics"
             return self._ray_table
         if spec is None and self._capture is not None:
-            spec, own_size = (
-                self._capture.lens_file,
-                options.intrinsics_size or self._capture.lens_size,
-            )
+            spec = self._capture.lens_file
+            own_size = options.intrinsics_size or self._capture.lens_size
             options = dataclasses.replace(options, intrinsics_size=own_size)
         if spec is None:
             self.origin = "from the file itself" if own else ""

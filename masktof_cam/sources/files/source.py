@@ -14,11 +14,7 @@ from masktof_cam.formats.arrays import StoredArray
 from masktof_cam.frame import Frame
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.files import file_names
-from masktof_cam.sources.files.depth_images import (
-    holds_point_list,
-    raw_buffers,
-    stored_images,
-)
+from masktof_cam.sources.files.depth_images import holds_point_list, raw_buffers, stored_images
 from masktof_cam.sources.files.reader import FileReader, depth_member
 from masktof_cam.sources.options import SourceOptions
 

@@ -13,10 +13,7 @@ from masktof_cam.optics.axes import OPTICAL_AXES
 from masktof_cam.ros.arrays import image_array, stamp_ns
 from masktof_cam.ros.lenses import image_size_of
 from masktof_cam.sources.clouds.organised import Loaded
-from masktof_cam.sources.depth_values import (
-    clean_amplitude,
-    warn_if_named_radial,
-)
+from masktof_cam.sources.depth_values import clean_amplitude, warn_if_named_radial
 from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.reading import Reading
 from masktof_cam.sources.ros.drivers import ANY_OTHER

@@ -17,10 +17,7 @@ from masktof_cam.sources.clouds.listed import ListedClouds, PointList, reaches_e
 from masktof_cam.sources.clouds.organised import Loaded, OrganisedClouds, intensity_and_color
 from masktof_cam.sources.clouds.raster import row_length
 from masktof_cam.sources.corrections import depth_per_distance
-from masktof_cam.sources.depth_values import (
-    DepthDecoder,
-    stated_units,
-)
+from masktof_cam.sources.depth_values import DepthDecoder, stated_units
 from masktof_cam.sources.lenses import given_lens
 from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.reading import Units

@@ -156,10 +156,8 @@ class TopicSource(Source):
         return depths
 
     def _find_lens(self, depth: Seen) -> Seen | None:
-        depths, name = (
-            self._look_around(),
-            self._chosen(self._options.camera_info_topic, "camera_info"),
-        )
+        depths = self._look_around()
+        name = self._chosen(self._options.camera_info_topic, "camera_info")
         return self._seen.get(name) if name else topics.lens_for(depth, self._seen.values(), depths)
 
     def _wait_for_lens(self, depth: Seen) -> Seen | None:
