@@ -33,6 +33,8 @@ _MAX_BLUR_PX = 0.16
 _MIN_SIDE_PX, _SEARCH_SIDE_PX = 48, 512
 #: A print or a fence has a few peaks; a mask's tile has many.
 _MIN_HARMONICS = 20
+#: Of neighbouring pixels. A mask changes from one to the next; a print is blurred by the lens.
+_MOST_LIKENESS = 0.6
 _FRAMES_BETWEEN_CHECKS = 150
 
 
@@ -73,10 +75,13 @@ def warn_if_masked(amplitude: np.ndarray) -> bool:
     middle = np.ascontiguousarray(
         amplitude[top : top + _SEARCH_SIDE_PX, left : left + _SEARCH_SIDE_PX]
     )
-    spectrum = search.whitened_spectrum(FlatField.measure(middle, load_mask()))
-    if search.count_peaks(spectrum) >= _MIN_HARMONICS:
+    field = FlatField.measure(middle, load_mask())
+    contrast = field.contrast
+    likeness = min(np.mean(each[1:] * each[:-1]) for each in (contrast, contrast.T))
+    is_sharp = likeness < _MOST_LIKENESS * np.mean(contrast * contrast)
+    if is_sharp and search.count_peaks(search.whitened_spectrum(field)) >= _MIN_HARMONICS:
         warn(
-            "The amplitude shows a mask's repeating pattern, or a print as regular. There is no "
+            "The amplitude shows a mask's repeating pattern, or a print as fine. There is no "
             "registration, so it is refined as a plain camera's. For a mask, run `calibrate`, and "
             "pass its file to `masktof-cam capture --calibration` or to the command that refines."
         )
