@@ -14,7 +14,9 @@ _SUMS = {"Add": "fadd", "Sub": "fsub", "Mul": "fmul", "Div": "fdiv"}
 _TESTS = {"Greater": "ogt", "GreaterOrEqual": "oge", "Less": "olt", "LessOrEqual": "ole"}
 _LOGIC = {"And": "and", "Or": "or"}
 INPUT_COUNTS = {
-    **dict.fromkeys(["Abs", "Neg", "Not", "Relu", "Sigmoid", "Softsign", "Sqrt", "Tanh", FENCE], 1),
+    **dict.fromkeys(
+        ["Abs", "Exp", "Neg", "Not", "Relu", "Sigmoid", "Softsign", "Sqrt", "Tanh", FENCE], 1
+    ),
     **dict.fromkeys([*_SUMS, *_TESTS, *_LOGIC, "Max", "Min"], 2),
     "Where": 3,
 }
@@ -27,7 +29,8 @@ _POWER_SERIES = (
 #: Adding this rounds a small number to a whole one, and leaves that in the sum's lowest bits.
 _ROUNDER = 1.5 * 2**23
 _MANTISSA_BITS = 23
-_MAX_EXPONENT = 60.0
+#: Powers of two. Products of smaller results would be subnormal, which many processors run slowly.
+_EXPONENTS, _LOGISTIC_EXPONENTS = (-90.0, 127.0), (-60.0, 60.0)
 
 
 class Arithmetic:
@@ -70,6 +73,8 @@ class Arithmetic:
             return self._extreme("Max", x, 0)
         if operator == "Softsign":
             return self._over_one_plus(x, self._of_one("Abs", x))
+        if operator == "Exp":
+            return self._exponential(x, 1, *_EXPONENTS)
         if operator == "Sigmoid":
             return self._logistic(x, 1, 1)
         if operator == "Tanh":
@@ -98,11 +103,14 @@ class Arithmetic:
         return function.select(is_left, left, right)
 
     def _logistic(self, x: Value, height: float, steepness: float) -> Value:
+        falling = self._exponential(x, -steepness, *_LOGISTIC_EXPONENTS)
+        return self._over_one_plus(constant(height, FLOAT, x.lanes), falling)
+
+    def _exponential(self, x: Value, factor: float, least: float, most: float) -> Value:
+        """Of `x` times `factor`, but between two powers of two."""
         function = self._function
-        exponent = self._sum("Mul", x, -steepness * math.log2(math.e))
-        exponent = self._extreme(
-            "Min", self._extreme("Max", exponent, -_MAX_EXPONENT), _MAX_EXPONENT
-        )
+        exponent = self._sum("Mul", x, factor * math.log2(math.e))
+        exponent = self._extreme("Min", self._extreme("Max", exponent, least), most)
         whole = function.binary("fadd", exponent, _ROUNDER)
         rest = function.binary("fsub", exponent, function.binary("fsub", whole, _ROUNDER))
         power = constant(_POWER_SERIES[0], FLOAT, x.lanes)
@@ -110,9 +118,7 @@ class Arithmetic:
             power = self._sum("Add", self._sum("Mul", power, rest), term)
         doublings = function.binary("shl", function.cast("bitcast", whole, "i32"), _MANTISSA_BITS)
         bits = function.binary("add", function.cast("bitcast", power, "i32"), doublings)
-        return self._over_one_plus(
-            constant(height, FLOAT, x.lanes), function.cast("bitcast", bits, FLOAT)
-        )
+        return function.cast("bitcast", bits, FLOAT)
 
     def _over_one_plus(self, numerator: Value, positive: Value) -> Value:
         """The divisor is never 0, so a refined estimate may serve, and leave the divider free."""
