@@ -68,7 +68,7 @@ def command(
     overwrite: bool,
     source_options: dict[str, Any],
 ) -> None:
-    """Count flying pixels between a flat target and a wall.
+    """Count flying pixels between a flat target and the wall or room behind it.
 
     Each count is also given as a ratio to that of the first capture, unrefined.
     """
@@ -97,13 +97,14 @@ def command(
             )
         )
     echo_table(
-        [("capture", "model", "target mm", "gap mm", "points between", "ratio")]
+        [("capture", "model", "target mm", "gap mm", "points between", "ratio", "mean miss mm")]
         + [
             (
                 row["capture"],
                 row["model"],
                 *(f"{row[key]:.1f}" for key in ("target_mm", "gap_mm", "points_between")),
-                "-" if row["ratio"] is None else f"{row['ratio']:.3f}",
+                "-" if row["ratio"] is None else f"{row['ratio']:.4f}",
+                f"{row['mean_miss_mm']:.3f}",
             )
             for row in results
         ],
@@ -127,34 +128,33 @@ def _count(
     import numpy as np
 
     from masktof_cam.cli.report import Report
-    from masktof_cam.evaluation.flat_target import TargetAndWall
+    from masktof_cam.evaluation.flat_target import find_target
     from masktof_cam.formats import pictures
     from masktof_cam.jobs.model_choice import ModelChoice
     from masktof_cam.sinks.cloud import frame_xy_mm
 
-    choice, planes, counts = ModelChoice(model, refining, supervisor=Report()), None, []
+    choice, counts, misses_mm = ModelChoice(model, refining, supervisor=Report()), [], []
     with choice.open(
         capture, source_options, calibration if choice.mask else None, paced=False
     ) as source:
-        refiner = choice.refiner(source.info)
-        for raw in itertools.islice(source, frames):
-            # The planes come from the raw frame, so that every model is held to the same ones.
-            planes = planes or TargetAndWall.find(
-                np.dstack([*frame_xy_mm(raw, source.info), raw.depth_mm]), capture
-            )
-            frame = refiner.refine(raw) if refiner else raw
-            points_mm = np.dstack([*frame_xy_mm(frame, source.info), frame.depth_mm])
-            between = planes.between(points_mm, margin_mm)
-            counts.append(int(between.sum()))
-    if planes is None:
+        refiner, raws = choice.refiner(source.info), list(itertools.islice(source, frames))
+    if not raws:
         raise MaskTofError(f"{capture} holds no frames.")
+    # The surfaces come from the raw frames, so that every model is held to the same ones.
+    first_mm = np.dstack([*frame_xy_mm(raws[0], source.info), raws[0].depth_mm])
+    planes = find_target(first_mm, np.stack([raw.depth_mm for raw in raws]), capture)
+    for frame in map(refiner.refine, raws) if refiner else raws:
+        points_mm = np.dstack([*frame_xy_mm(frame, source.info), frame.depth_mm])
+        shown, miss_mm = planes.near_target & frame.valid, planes.misses_mm(points_mm)
+        between = shown & (miss_mm > margin_mm)
+        counts.append(int(between.sum()))
+        misses_mm.append(miss_mm[shown].mean())
     if 2 * margin_mm >= planes.gap_mm:
         raise UsageError(
             f"--margin-mm {margin_mm:g} leaves nothing of the {planes.gap_mm:.0f} mm gap."
         )
-    shown = planes.near_target & frame.valid
     x_mm, _, z_mm = points_mm[shown].T
-    target_mm = float(planes.target[2])
+    target_mm = planes.target_mm
     limits = (
         x_mm.min() - 10,
         x_mm.max() + 10,
@@ -167,5 +167,6 @@ def _count(
         "target_mm": target_mm,
         "gap_mm": planes.gap_mm,
         "points_between": float(np.mean(counts)),
+        "mean_miss_mm": float(np.mean(misses_mm)),
         "inputs": [source.reading.to_json()] if source.reading else [],
     }, pictures.side_view(x_mm, z_mm, between[shown], limits)

@@ -55,6 +55,7 @@ class Board:
     """A flat thing that stands before its surroundings."""
 
     plane_mm: np.ndarray
+    face: np.ndarray
     rim: np.ndarray  # within 2 px of its outline, where there is a gap behind it
     half_gap_mm: np.ndarray
 
@@ -71,7 +72,7 @@ class Board:
             outline = cv2.morphologyEx(face, cv2.MORPH_GRADIENT, _square(_RIM_PX)) > 0
             rim = outline & (behind_mm - plane_mm > _LEAST_GAP_MM)
             if face.sum() >= MIN_FLAT_POINTS and rim.sum() > 0.5 * outline.sum():
-                return cls(plane_mm, rim, (behind_mm - plane_mm) / 2)
+                return cls(plane_mm, face > 0, rim, (behind_mm - plane_mm) / 2)
         return None
 
     def lip_points(self, depth_mm: np.ndarray) -> int:

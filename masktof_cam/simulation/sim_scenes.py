@@ -65,7 +65,9 @@ def draw_scene(name: str, position: int = 0) -> Scene:
     )
     if name == "target":
         across, down = (x - 320) + 0.1 * (y - 240), (y - 240) - 0.1 * (x - 320)
-        _place(scene, (np.abs(across) < 130) & (np.abs(down) < 100), 620.0, 0.45)
+        # A plain edge is too easy to rank methods by, so one side is a comb that grows finer.
+        is_slot = (down > 40) & (np.sin(np.exp((across + 130) / 130) * 13) > 0)
+        _place(scene, (np.abs(across) < 130) & (np.abs(down) < 100) & ~is_slot, 620.0, 0.45)
     if name != "objects":
         return scene
     _place(scene, np.hypot(x - 90, y - 70) < 26, 1049.0, 0.001)  # too dark to measure

@@ -90,3 +90,30 @@ def test_fp_ratio_counts_exactly_the_points_between_tilted_planes(run):
     assert many["gap_mm"] == pytest.approx(400, abs=10) and cv2.imread("side.png") is not None
     wall_file("wall.npz", np.ones((120, 160)))
     assert "two planes" in run("fp-ratio", "wall.npz", status=1)
+
+
+def test_fp_ratio_counts_the_rim_of_a_board_in_a_room_with_no_flat_wall(run):
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((120, 160))
+    for name, count in (("many", 40), ("few", 10)):
+        depth_mm = 5000 + 900 * np.sin(rows / 23) * np.cos(columns / 31)
+        depth_mm[30:90, 50:110] = 1000
+        depth_mm[35 : 35 + count, 110] = np.where(np.arange(count) % 2, 2500, 600)
+        scenes.save_npz(f"{name}.npz", depth_mm + rng.normal(0, 11, (3, 120, 160)))
+    said = run("fp-ratio", "many.npz", "few.npz", "--model", "none", "--json", "r.json")
+    with open("r.json") as stream:
+        many, few = json.load(stream)
+    assert "no flat wall" in said and (many["points_between"], few["points_between"]) == (40, 10)
+
+
+@pytest.mark.parametrize("board", ["sim:target,frames=1", "board-1m", "board-5m"])
+def test_fp_ratio_ranks_the_plain_models(run, request, board):
+    source = [board]
+    if "board" in board:
+        folder = request.getfixturevalue("data") / "captures/oyla" / board / "zmap_png"
+        source = folder, "--depth-units", "mm", "--intrinsics", "792,810,319.5,239.5"
+    models = "--model", "none", "--model", "open", "--model", "open-fast"
+    run("fp-ratio", *source, *models, "--frames", 3, "--json", "r.json")
+    with open("r.json") as stream:
+        raw, *refined = ((row["ratio"], row["mean_miss_mm"]) for row in json.load(stream))
+    assert refined[0] != refined[1]
+    assert all(0 < ratio < 0.6 and 0 < miss_mm < 0.6 * raw[1] for ratio, miss_mm in refined)
