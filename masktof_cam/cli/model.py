@@ -32,3 +32,9 @@ def import_checkpoint(checkpoint: Path, output: Path, overwrite: bool) -> None:
     click.echo(
         f"Wrote {output} and {mask_path}: mask {mask.identity}, {mask.cells.mean():.1%} open"
     )
+    if mask.grey is not None:
+        masks = f"--mask {output} --mask {mask_path}"
+        click.echo(
+            "The model keeps the grey mask, for simulation. To see what glass changes in depth, "
+            f"run `masktof-cam evaluate --protocol paper --model {output} {masks}`."
+        )

@@ -39,7 +39,7 @@ def dimmed(frame: Frame, mask: Mask) -> Frame:
     """In focus, an aligned mask changes each pixel's light but not its mixture."""
     assert frame.amplitude is not None
     rows, columns = np.indices(frame.depth_mm.shape) % mask.tile_px
-    throughput = mask.cells.mean(axis=(0, 1), dtype=np.float32)[rows, columns]
+    throughput = mask.transmission.mean(axis=(0, 1), dtype=np.float32)[rows, columns]
     return Frame(frame.depth_mm, frame.amplitude * throughput)
 
 

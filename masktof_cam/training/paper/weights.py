@@ -20,8 +20,6 @@ from masktof_cam.training.recipe import PAPER_NETS
 _MASK_KEY = "amplitude_mask.mask"
 _NET_PREFIX = "refinement."
 _DEFAULT_PAD_PX = 8
-#: Logits this far apart pass under 10 % or over 90 % of the light.
-_LEAST_BINARY_GAP, _MAX_GREY_SHARE = 2.2, 0.1
 
 
 def _read_arguments(checkpoint: Path) -> tuple[str | None, int, int]:
@@ -66,18 +64,14 @@ def _tile_logits(logits: Any, pad_y: int, pad_x: int, checkpoint: Path) -> np.nd
     return tile.reshape(9, 9, 2, rows, columns).transpose(2, 0, 1, 3, 4)
 
 
-def _binary_mask(closed: np.ndarray, opened: np.ndarray, checkpoint: Path) -> Mask:
-    grey_share = float(np.mean(np.abs(opened - closed) < _LEAST_BINARY_GAP))
-    if grey_share > _MAX_GREY_SHARE or not (opened > closed).any():
+def _grey_mask(closed: np.ndarray, opened: np.ndarray, checkpoint: Path) -> Mask:
+    """The softmax of each pair, as the authors simulate it."""
+    if not (opened > closed).any():
         raise MaskTofError(
-            f"The mask in {checkpoint} is not binary: {grey_share:.0%} of its cells pass between "
-            "10 and 90 % of the light, as when training starts from `ones`, and "
-            f"{np.mean(opened > closed):.0%} are open. Glass is clear or opaque, "
-            "so train it further."
+            f"No cell of the mask in {checkpoint} passes over half of the light, so its glass "
+            "would be opaque. Train it further."
         )
-    if grey_share > 0.01:
-        warn(f"{grey_share:.1%} of the mask's cells are grey, and are rounded to clear or opaque.")
-    return Mask(opened > closed)
+    return Mask(torch.from_numpy(opened - closed).double().sigmoid().numpy())
 
 
 def import_paper_checkpoint(
@@ -101,7 +95,7 @@ def import_paper_checkpoint(
     except RuntimeError as error:
         reason = " ".join(str(error).split()[6:])[:200]
         raise MaskTofError(f"{checkpoint} does not hold the paper's network: {reason}") from error
-    mask = _binary_mask(closed, opened, checkpoint)
+    mask = _grey_mask(closed, opened, checkpoint)
     export_onnx(
         net,
         model_path,
@@ -111,5 +105,5 @@ def import_paper_checkpoint(
         overwrite=overwrite,
         glass_logits=opened.transpose(2, 0, 3, 1).reshape(mask.glass.shape),
     )
-    write_mask_npy(mask_path, mask, overwrite)
+    write_mask_npy(mask_path, mask.for_glass(), overwrite)
     return mask
