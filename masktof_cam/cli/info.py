@@ -31,6 +31,7 @@ def _describe_model(name: str) -> dict[str, Any]:
             "tile_px": mask.tile_px,
             "open": round(float(mask.cells.mean()), 3),
         },
+        "takes_any_mask": model.info.takes_any_mask,
         "format_version": model.info.format_version,
         "made_by": model.info.made_by,
     }

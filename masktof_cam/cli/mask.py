@@ -18,7 +18,7 @@ def command() -> None:
 
 @command.command(cls=Command, example="mask export -o mask.gds")
 @options.output_file("FILE.npy for the tile; FILE.png or FILE.gds for the whole plate.")
-@options.mask
+@options.mask("Which mask: {}.  [default: default]")
 @click.option("--size", type=options.Size(), default="640x480", help="The sensor, in pixels.")
 @options.pixel_pitch
 @click.option(
@@ -49,7 +49,7 @@ def export(
     from masktof_cam.frame import check_image_size
 
     check_image_size(*size, "--size")
-    chosen, suffix = load_mask(mask), output.suffix.lower()
+    chosen, suffix = load_mask(mask).for_glass(), output.suffix.lower()
     plate = mask_files.Plate(chosen, *size, pixel_pitch_um, magnification, polarity == "clear")
     if suffix == ".npy":
         mask_files.write_mask_npy(output, chosen, overwrite)

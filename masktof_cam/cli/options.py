@@ -93,12 +93,20 @@ def model(plain_default: str) -> Decorator:
     )
 
 
-calibration = in_group(
-    REFINING,
-    "--calibration",
-    help="For the mask rig: the file from `calibrate`, aligned for a perfectly placed mask, "
-    "or none to ignore the one in a recording.",
-)
+_MASKS = "default, mixed, a .npy file, a model, or a pattern such as disc:5"
+
+
+def calibration(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The mask reaches the command among its `source_options`."""
+    where = (
+        "For the mask rig: the file from `calibrate`, aligned for a perfectly placed mask, "
+        "or none to ignore the one in a recording."
+    )
+    which = f"The rig's mask, if its calibration names none: {_MASKS}."
+    command = in_group(REFINING, "--mask", "rig_mask", metavar="MASK", help=which)(command)
+    return in_group(REFINING, "--calibration", help=where)(command)
+
+
 json_summary = click.option(
     "--json",
     "json_path",
@@ -109,9 +117,12 @@ json_summary = click.option(
 )
 frames = click.option("--frames", type=click.IntRange(min=1), help="Stop after this many frames.")
 seconds = click.option("--seconds", type=POSITIVE, help="Stop after this much of the stream.")
-mask = click.option(
-    "--mask", help="A mask .npy, or a model that holds one.  [default: the shipped mask]"
-)
+
+
+def mask(text: str, multiple: bool = False) -> Decorator:
+    return click.option("--mask", metavar="MASK", multiple=multiple, help=text.format(_MASKS))
+
+
 pixel_pitch = click.option(
     "--pixel-pitch-um",
     type=Number(0.1, 1000),
@@ -135,7 +146,7 @@ def _grouped(
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def collected(**arguments: Any) -> Any:
-            group = build(**{field: arguments.pop(field) for field in fields})
+            group = build(**{field: arguments.pop(field, None) for field in fields})
             return command(**arguments, **{name: group})
 
         wrapped: Callable[..., Any] = collected
@@ -183,10 +194,14 @@ def refining(*also: str) -> Decorator:
     return _grouped("refining", dict, names, [_REFINING_FLAGS[name] for name in names])
 
 
+def _source_options(invalid_mm: Any, rig_mask: str | None, **others: Any) -> dict[str, Any]:
+    return {**others, "invalid_mm": invalid_mm or SourceOptions.invalid_mm, "mask": rig_mask}
+
+
 source_options = _grouped(
     "source_options",
-    lambda invalid_mm, **others: {**others, "invalid_mm": invalid_mm or SourceOptions.invalid_mm},
-    [field.name for field in dataclasses.fields(SourceOptions)],
+    _source_options,
+    [{"mask": "rig_mask"}.get(each.name, each.name) for each in dataclasses.fields(SourceOptions)],
     [
         in_group(
             CAMERAS, "--range-mode", help="A range in mm such as 1500, or a mode's full name."

@@ -14,6 +14,7 @@ import numpy as np
 
 from masktof_cam.errors import MaskTofError, check_format_version, first_line
 from masktof_cam.formats.mask_files import read_mask_npy
+from masktof_cam.formats.mask_patterns import PATTERNS, pattern_mask
 from masktof_cam.optics.mask import Mask
 
 FORMAT_VERSION = 2
@@ -21,6 +22,8 @@ METADATA_KEY = "masktof"
 #: The constant in a graph that scales its smoothing. Nets with the earlier head lack it.
 SMOOTHING_NAME = "smoothing"
 SHIPPED_MODELS = ("fast", "quality", "open-fast", "open")
+TOFNET = "tofnet"
+SHIPPED_MASKS = {"default": "mask.npy", "mixed": "masks/mixed.npy"}
 LOG_FATAL_ONLY = 4  # its own log would repeat, over several lines, each error that we report
 
 
@@ -53,6 +56,8 @@ class ModelInfo:
     aperture_terms: int = 0
     #: The paper's nets give no confidence, and are stored as format 1.
     format_version: int = FORMAT_VERSION
+    #: If so, `mask` is only the one that is meant where a registration names none.
+    takes_any_mask: bool = False
 
     @property
     def interface(self) -> tuple[list[str], list[str]]:
@@ -62,8 +67,12 @@ class ModelInfo:
             of_mask = ["throughput"] * is_masked + ["apertures"] * bool(self.aperture_terms)
             return ["depth_mm", "amplitude", *of_mask], outputs
         if self.neighbourhood is None:
-            return ["depth_mm", "mosaic"], outputs[:1]
+            beside = "amplitude" if self.architecture == TOFNET else "mosaic"
+            return ["depth_mm", beside], outputs[:1]
         return ["depths_mm", "contrast"] + ["apertures"] * is_masked, outputs
+
+    def takes(self, mask: Mask) -> bool:
+        return self.takes_any_mask or bool(self.mask and self.mask.identity == mask.identity)
 
     def to_json(self) -> str:
         logits = self.glass_logits
@@ -73,6 +82,7 @@ class ModelInfo:
                 "aperture_terms": self.aperture_terms,
                 "architecture": self.architecture,
                 "mask": self.mask and self.mask.to_json(),
+                "takes_any_mask": self.takes_any_mask,
                 "neighbourhood": self.neighbourhood and dataclasses.asdict(self.neighbourhood),
                 "gflop_at_vga": self.gflop_at_vga,
                 "parameters": self.parameters,
@@ -103,6 +113,7 @@ class ModelInfo:
             logits,
             terms,
             int(stored["format_version"]),
+            stored.get("takes_any_mask") is True and mask is not None and logits is None,
         )
 
 
@@ -146,14 +157,21 @@ def models_folder() -> Path:
     return package / "models" if (package / "models").is_dir() else package.parent / "models"
 
 
-def load_mask(name: str | None = None) -> Mask:
-    """From a `.npy` file or a model; by default, the shipped mask."""
-    if not name or not (name in SHIPPED_MODELS or name.lower().endswith(".onnx")):
-        return read_mask_npy(Path(name) if name else models_folder() / "mask.npy")
-    mask = load_model(name).info.mask
-    if mask is None:
-        raise MaskTofError(f"The model {name} is for a camera with no mask.")
-    return mask
+def load_mask(name: str | Path | None = None, tile_px: int = 8, seed: int = 0) -> Mask:
+    """Reads MASK wherever one is named: a shipped mask, a file, a model's, or a pattern."""
+    name = str(name or "default")
+    if name in SHIPPED_MASKS:
+        return read_mask_npy(models_folder() / SHIPPED_MASKS[name])
+    if name in SHIPPED_MODELS or name.lower().endswith(".onnx"):
+        if (mask := load_model(name).info.mask) is None:
+            raise MaskTofError(f"The model {name} is for a camera with no mask.")
+        return mask
+    if pattern := pattern_mask(name, tile_px, np.random.default_rng(seed)):
+        return pattern
+    if name.lower().endswith(".npy") or Path(name).is_file():
+        return read_mask_npy(Path(name))
+    known = ", ".join((*SHIPPED_MASKS, *PATTERNS))
+    raise MaskTofError(f"Unknown mask {name!r}. Use {known}, a .npy file or a model.")
 
 
 def load_model(name: str | Path) -> Model:

@@ -11,9 +11,11 @@ from typing import Any, Iterator
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.formats.model_files import load_mask
 from masktof_cam.formats.registration_files import load_registration
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.lens import Rays
+from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.registration import Registration
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.options import SourceOptions
@@ -67,6 +69,20 @@ def _check_registration(registration: Registration | None, stream: StreamInfo) -
         )
 
 
+def _with_mask(registration: Registration | None, mask: Mask) -> Registration:
+    if registration is None:
+        raise UsageError(
+            "--mask says which mask is in the rig, but not where it lies. Pass --calibration too, "
+            "with the file from `masktof-cam calibrate`, or aligned."
+        )
+    if registration.mask_identity not in (None, mask.identity):
+        raise UsageError(
+            f"--mask names mask {mask.identity}, but the registration is for mask "
+            f"{registration.mask_identity}. Leave one of them out."
+        )
+    return dataclasses.replace(registration, mask=registration.mask or mask)
+
+
 def depth_per_distance(rays: Rays | None, origin: object) -> np.ndarray:
     """What turns distance along each ray into z."""
     if rays is None:
@@ -82,6 +98,7 @@ class Corrections:
         self.registration = (
             None if calibration in (None, "none") else load_registration(calibration or "")
         )
+        self.mask = load_mask(options.mask) if options.mask else None
         self._invalid_mm = invalid_ranges_mm(options)
         self._last: tuple[StreamInfo, StreamInfo, np.ndarray | None] | None = None
 
@@ -92,8 +109,8 @@ class Corrections:
         return other
 
     def __bool__(self) -> bool:
-        options = self.options
-        return bool(self._invalid_mm or options.radial or options.unmirror or self._has_calibration)
+        is_of_a_rig = self._has_calibration or self.mask
+        return bool(self._invalid_mm or self.options.radial or self.options.unmirror or is_of_a_rig)
 
     def _corrected_stream(self, info: StreamInfo) -> StreamInfo:
         if self._has_calibration:
@@ -104,6 +121,8 @@ class Corrections:
                 "--unmirror would undo the mask's stored registration. Leave it out, or name a "
                 "registration that was made with it: `masktof-cam export --calibration`."
             )
+        if self.mask is not None:
+            info = dataclasses.replace(info, registration=_with_mask(info.registration, self.mask))
         if not self.options.unmirror:
             return info
         return dataclasses.replace(
@@ -152,11 +171,9 @@ class CorrectedSource(Source):
         self._source, self._corrections = source, corrections
         self.info, self.paths = corrections.stream(source.info), source.paths
         self.reading = source.reading and source.reading.radial_if(corrections.options.radial)
-        self.left_out, self.is_still, self.is_whole = (
-            source.left_out,
-            source.is_still,
-            source.is_whole,
-        )
+        self.left_out = source.left_out
+        self.is_still = source.is_still
+        self.is_whole = source.is_whole
 
     def __iter__(self) -> Iterator[Frame]:
         return (self._corrections.frame(frame, self._source.info) for frame in self._source)

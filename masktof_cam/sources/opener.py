@@ -94,7 +94,8 @@ def open_for_run(
     source: Source
     if kind == "sim":
         options.allow_only((), "the simulator")
-        source = sim.SimSource(_sim_settings(argument, corrections.registration, model_mask), paced)
+        expected = corrections.mask or model_mask
+        source = sim.SimSource(_sim_settings(argument, corrections.registration, expected), paced)
     elif kind == "ros":
         options.allow_only({*ROS_OPTIONS, "timeout_s"} - {"topic"}, "a ROS topic")
         source = TopicSource(argument, options)
@@ -113,7 +114,7 @@ def open_for_run(
     except BaseException:
         source.close()
         raise
-    named = filter(None, (calibration, options.intrinsics, options.amplitude))
+    named = filter(None, (calibration, options.intrinsics, options.amplitude, options.mask))
     source.paths = [*source.paths, *map(Path, named)]
     return source
 

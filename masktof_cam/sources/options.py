@@ -73,6 +73,7 @@ class SourceOptions:
     camera_info_topic: str | None = None
     driver: str | None = None
     depth_bits: int | None = None
+    mask: str | Path | None = None  # the one in the rig, if its registration does not name it
 
     def __post_init__(self) -> None:
         """A program may give the lens as numbers. A negative fx says that images are mirrored."""
@@ -95,5 +96,5 @@ class SourceOptions:
         """An option that would be ignored is a mistake worth telling."""
         for field in dataclasses.fields(self):
             is_given = getattr(self, field.name) is not field.default
-            if is_given and field.name not in (*honoured, "unmirror", "invalid_mm"):
+            if is_given and field.name not in (*honoured, "unmirror", "invalid_mm", "mask"):
                 raise UsageError(f"--{field.name.replace('_', '-')} does not apply to {kind}.")

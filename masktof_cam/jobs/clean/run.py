@@ -84,13 +84,12 @@ def run_clean(
         min_depth_mm=min_depth_mm, max_depth_mm=max_depth_mm, min_confidence=min_confidence
     )
     choice = ModelChoice(model, refining, supervisor=supervisor)
-    corrections, counters, started_s = (
-        Corrections(options, calibration),
-        Counters(),
-        time.perf_counter(),
-    )
+    corrections = Corrections(options, calibration)
+    counters = Counters()
+    started_s = time.perf_counter()
     with contextlib.ExitStack() as held:
-        held.enter_context(protected(filter(None, (path, model, calibration, options.intrinsics))))
+        named = path, model, calibration, options.intrinsics, options.mask
+        held.enter_context(protected(filter(None, named)))
         claim = held.enter_context((FolderClaim if path.is_dir() else FileClaim)(output, overwrite))
         cleaning: BagCleaning | RecordingCleaning | FileCleaning
         tree, bag = Tree(path) if path.is_dir() else None, None
