@@ -31,7 +31,7 @@ _FRAMES = 16
     "The result, FILE.json, for --calibration. A picture of the fit goes in FILE.png.",
     required=False,
 )
-@options.mask
+@options.mask("The mounted mask: {}.  [default: whichever shipped one fits]")
 @click.option(
     "--frames",
     type=click.IntRange(min=1),
@@ -65,11 +65,11 @@ def command(
     """
     from masktof_cam.cli.report import Report
     from masktof_cam.formats.images import write_png
-    from masktof_cam.formats.model_files import load_mask
+    from masktof_cam.formats.model_files import SHIPPED_MASKS, load_mask
     from masktof_cam.formats.output import write_json
     from masktof_cam.formats.registration_files import load_registration
     from masktof_cam.registration.alignment import Advice
-    from masktof_cam.registration.fit import fit_registration
+    from masktof_cam.registration.fit import fit_one_of
     from masktof_cam.registration.flat_field import check_exposure, mean_amplitude
     from masktof_cam.registration.report import fit_picture
     from masktof_cam.registration.rig_warnings import warn_if_misaligned
@@ -82,22 +82,23 @@ def command(
         raise UsageError("The registration is a .json file; its picture gets the .png name.")
     reserve(overwrite, output, output and output.with_suffix(".png"))
     stored = load_registration(check) if check else None
-    pattern = stored.mask if stored and stored.mask and not mask else load_mask(mask)
+    masks = [load_mask(name) for name in ([mask] if mask else SHIPPED_MASKS)]
+    masks = [stored.mask] if stored and stored.mask and not mask else masks
     with open_for_run(source, SourceOptions(**source_options), paced=watch) as opened:
         stream = opened.info
         Report().note_input(opened.reading)
         gain = _reference_gain(reference, stream.shape, source_options) if reference else 1.0
         if watch:
-            _watch(opened, pattern, gain, frames, pixel_pitch_um)
+            _watch(opened, masks, gain, frames, pixel_pitch_um)
             return
         image = mean_amplitude(itertools.islice(opened, frames or _FRAMES))
     check_exposure(image)
     image = image * gain
-    found = dataclasses.replace(fit_registration(image, pattern), camera_serial=stream.serial)
+    found = dataclasses.replace(fit_one_of(image, masks), camera_serial=stream.serial)
     pose = found.pose
     click.echo(
-        f"Offset {pose.offset_px[0]:+.3f}, {pose.offset_px[1]:+.3f} px, rotation "
-        f"{pose.rotation_deg:.4f} deg, "
+        f"Mask {found.mask_identity}. Offset {pose.offset_px[0]:+.3f}, "
+        f"{pose.offset_px[1]:+.3f} px, rotation {pose.rotation_deg:.4f} deg, "
         f"scale {pose.scale:.5f}{', mirrored' * pose.mirrored}; "
         f"the fit explains {found.fit['explained_variance']:.0%} of the contrast."
     )
@@ -144,23 +145,23 @@ def _reference_gain(
 
 
 def _watch(
-    source: Source, mask: Mask, gain: np.ndarray | float, frames: int | None, pixel_pitch_um: float
+    source: Source, masks: list[Mask], gain: Any, frames: int | None, pixel_pitch_um: float
 ) -> None:
     from masktof_cam.frame import Frame
     from masktof_cam.jobs.pipeline import Pipeline, Stages
     from masktof_cam.registration.alignment import Advice
-    from masktof_cam.registration.fit import fit_registration
+    from masktof_cam.registration.fit import fit_one_of
     from masktof_cam.registration.flat_field import RegistrationError, mean_amplitude
 
-    last_pose = None
+    last: Registration | None = None
 
     def advise(frame: Frame) -> Frame:
-        nonlocal last_pose
+        nonlocal last
         try:
-            found = fit_registration(mean_amplitude([frame]) * gain, mask, last_pose)
-            last_pose, line = found.pose, str(Advice.of(found, source.info.shape, pixel_pitch_um))
+            last = fit_one_of(mean_amplitude([frame]) * gain, masks, last)
+            line = str(Advice.of(last, source.info.shape, pixel_pitch_um))
         except RegistrationError as error:
-            last_pose, line = None, str(error)
+            last, line = None, str(error)
         click.echo(f"\r\x1b[K{line}" if sys.stdout.isatty() else line + "\n", nl=False)
         return frame
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Sequence
 
 import cv2
 import numpy as np
 
+from masktof_cam.errors import warn
 from masktof_cam.optics.lens import large_regions
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
-from masktof_cam.registration import search
+from masktof_cam.registration import blind_spots, search
 from masktof_cam.registration.flat_field import (
     FlatField,
     Prediction,
@@ -29,6 +31,7 @@ _POINTS, _FINAL_POINTS = 12_000, 100_000
 #: cell.
 _STEPS = np.array([0.04, 0.04, 0.008, 0.00014, 0.02, 0.0002])
 _BLUR, _DISTORTION = 4, 5
+_OUTLIER_MEDIANS = 6
 _MIN_THROUGHPUT_VARIATION = 0.02
 _MIN_EXPLAINED, _MIN_FOLLOWED = 0.02, 0.25
 _MAX_UNEXPLAINED_PATTERN = 0.3
@@ -96,7 +99,9 @@ class _Fitter:
                 (basis * weights) @ basis.T + 1e-9 * np.eye(2), (basis * weights) @ measured
             )
             residual = measured - gain * predicted - bias
-            weights = 1 / (1 + np.square(residual / (6 * np.median(np.abs(residual)) + 0.01)))
+            weights = 1 / (
+                1 + np.square(residual / (_OUTLIER_MEDIANS * np.median(np.abs(residual)) + 0.01))
+            )
             if step == steps:
                 break
             slopes = [
@@ -105,10 +110,10 @@ class _Fitter:
             ]
             jacobian = np.concatenate([slopes, basis])
             normal = (jacobian * weights) @ jacobian.T
-            inverse = np.linalg.inv(
-                normal + np.eye(len(normal)) * (1e-7 * normal[:2, :2].trace() + 1e-9)
-            )
-            move = (inverse @ ((jacobian * weights) @ residual))[:free]
+            normal += np.eye(len(normal)) * (1e-7 * normal[:2, :2].trace() + 1e-9)
+            # Holds still a value that the image does not show, and which noise would carry off.
+            damping = np.eye(len(normal)) * (weights @ np.square(residual) / weights.sum())
+            move = np.linalg.solve(normal + damping, (jacobian * weights) @ residual)[:free]
             move[_BLUR:_DISTORTION] = np.clip(move[_BLUR:_DISTORTION], -8, 8)
             values[:free] += np.clip(move, -40, 40) * _STEPS[:free]
             values[_BLUR], values[3] = (
@@ -117,13 +122,38 @@ class _Fitter:
             )
         unexplained = float(weights @ np.square(residual) / weights.sum())
         explained = float(gain * gain * predicted.var())
-        corner_sigma_px = 0.05 * math.sqrt(unexplained * np.trace(inverse[:4, :4]))
+        corner_sigma_px = 0.05 * math.sqrt(unexplained * np.trace(np.linalg.inv(normal)[:4, :4]))
         return _Match(
             _pose(values, pose.mirrored),
             gain,
             (gain > 0) * explained / (explained + unexplained + 1e-12),
             corner_sigma_px,
         )
+
+    def misfit(self, pose: Pose, region: np.ndarray) -> float:
+        """The share of the contrast's variance that is left, with no robust weights.
+
+        Those would take a mask's few open pixels for hot ones, wherever a pose puts them.
+        """
+        predicted, measured = self.prediction.image(pose, self._shape), self.field.contrast
+        covariances = np.cov(predicted[region], measured[region])
+        return 1 - max(covariances[0, 1], 0) ** 2 / (covariances[0, 0] * covariances[1, 1] + 1e-30)
+
+    def centred(self, match: _Match, region: np.ndarray) -> _Match:
+        """In the middle of any shifts that the image does not show."""
+        residual = np.abs(
+            self.field.contrast - match.gain * self.prediction.image(match.pose, self._shape)
+        )
+        clean = region & (residual < _OUTLIER_MEDIANS * np.median(residual[region]) + 0.01)
+        pose, blind_px = blind_spots.centred(match.pose, lambda pose: self.misfit(pose, clean))
+        if blind_px <= blind_spots.MOST_BLIND_PX:
+            return dataclasses.replace(match, pose=pose)
+        warn(
+            f"Here the mask can shift by {blind_px:.2f} px either way with no change in the "
+            "wall's image, so the middle of that range is taken. A few fully open pixels, as "
+            "the mixed mask has, would show every shift."
+        )
+        return dataclasses.replace(match, pose=pose, corner_sigma_px=blind_px / 3)
 
     def covered(self, match: _Match) -> np.ndarray:
         """Where the measured contrast follows the prediction."""
@@ -177,12 +207,16 @@ def _tidy(pose: Pose, tile_px: int) -> Pose:
     return _pose(values.round(7), pose.mirrored)
 
 
-def _refusal(spectrum: np.ndarray, mask: Mask) -> RegistrationError:
+class WrongMaskError(RegistrationError):
+    """Another mask may fit."""
+
+
+def _refusal(spectrum: np.ndarray) -> RegistrationError:
     if search.shows_some_pattern(spectrum):
         low, high = search.SCALE_RANGE
-        return RegistrationError(
-            f"Wrong mask: a pattern is in view, but it is not mask {mask.identity} at a scale of "
-            f"{low} to {high}. Pass the mounted one with --mask."
+        return WrongMaskError(
+            "Wrong mask: a pattern is in view, but it is no mask that was looked for, at a scale "
+            f"of {low} to {high}. Pass the mounted one with --mask."
         )
     return RegistrationError("No mask in view. Check that it is in the beam, and near focus.")
 
@@ -217,13 +251,14 @@ def fit_registration(image: np.ndarray, mask: Mask, near: Pose | None = None) ->
         fitter.polish(pose, patch, 6 if near is None else 3, _DISTORTION)
         for _, pose in shifts[: 3 if near is None else 1]
     ]
-    best, *others = sorted(tried, key=lambda match: -match.explained)
+    misfits = {match: fitter.misfit(match.pose, patch) for match in tried}
+    best, *others = sorted(tried, key=misfits.__getitem__)
     if (
         best.explained < _MIN_EXPLAINED
         or fitter.unexplained_pattern(best, patch) > _MAX_UNEXPLAINED_PATTERN
     ):
-        raise _refusal(spectrum, mask)
-    if others and others[0].explained > (1 - _MIN_LEAD) * best.explained:
+        raise _refusal(spectrum)
+    if others and 1 - misfits[others[0]] > (1 - _MIN_LEAD) * (1 - misfits[best]):
         raise RegistrationError(
             "Ambiguous: two poses fit equally well. "
             "The mask is symmetric, or too far out of focus to tell."
@@ -235,18 +270,19 @@ def fit_registration(image: np.ndarray, mask: Mask, near: Pose | None = None) ->
         )
     covered = fitter.covered(best)
     if not covered.any():
-        raise _refusal(spectrum, mask)
+        raise _refusal(spectrum)
     if near is None:
         best = fitter.polish(best.pose, covered, 4, len(_STEPS), _FINAL_POINTS)
         if abs(best.pose.distortion) * math.hypot(*image.shape) / 2 < _NEGLIGIBLE_DISTORTION_PX:
             best = fitter.polish(
                 dataclasses.replace(best.pose, distortion=0), covered, 4, _DISTORTION, _FINAL_POINTS
             )
+        best = fitter.centred(best, covered)
         if (
             fitter.unexplained_pattern(best, covered) > _MAX_UNEXPLAINED_PATTERN
             or best.explained < _MIN_EXPLAINED
         ):
-            raise _refusal(spectrum, mask)
+            raise _refusal(spectrum)
         if best.corner_sigma_px > _MAX_CORNER_SIGMA_PX:
             raise RegistrationError(
                 f"Ambiguous: the pose is uncertain by {best.corner_sigma_px:.2f} px. "
@@ -265,6 +301,21 @@ def fit_registration(image: np.ndarray, mask: Mask, near: Pose | None = None) ->
         _polygon(covered),
         fit={name: round(float(value), 5) for name, value in quality.items()},
     )
+
+
+def fit_one_of(
+    image: np.ndarray, masks: Sequence[Mask], last: Registration | None = None
+) -> Registration:
+    """The first mask that fits, or the one that did a moment ago."""
+    if last is not None and last.mask is not None:
+        return fit_registration(image, last.mask, last.pose)
+    refusals = []
+    for mask in (*masks, *(Mask(each.cells) for each in masks if each.grey is not None)):
+        try:
+            return fit_registration(image, mask)
+        except RegistrationError as error:
+            refusals.append(error)
+    raise next((each for each in refusals if not isinstance(each, WrongMaskError)), refusals[0])
 
 
 def follow_pose(

@@ -21,6 +21,7 @@ _MAX_SELF_LIKENESS = 0.6
 #: Without an upper limit, one wide-open pixel supplies all the variation, and a dot is symmetric.
 _MIN_OPEN_VIEWS, _MAX_OPEN_VIEWS = 3.0, 25.0
 _REGISTRATION_ERROR_CELLS = 0.12
+_MOST_LOGIT = 2.0
 
 
 class LearnedMask(nn.Module):
@@ -51,6 +52,13 @@ class LearnedMask(nn.Module):
 
     def to_mask(self) -> Mask:
         return Mask.from_glass((self._margins() > 0).cpu().numpy())
+
+    @torch.no_grad()
+    def restrain(self) -> None:
+        """No cell is beyond changing, but for a cross in one pixel, which shows every shift."""
+        self.logits.clamp_(-_MOST_LOGIT, _MOST_LOGIT)
+        pixel = self.logits[:VIEWS_PER_SIDE, :VIEWS_PER_SIDE]
+        pixel[VIEWS_PER_SIDE // 2] = pixel[:, VIEWS_PER_SIDE // 2] = 1.5 * _MOST_LOGIT
 
     def penalty(self) -> Tensor:
         """Keeps the mask registrable from a flat field, no pixel blind, and the apertures small.
@@ -107,10 +115,11 @@ def mounted_apertures(
 ) -> tuple[Tensor, Tensor]:
     """The apertures of `count` random rigs: as they are, and as their registration has them.
 
+    `glass` is one tile for all, or one for each.
     A rig that is off is mostly within a few cells, and sometimes anywhere. Its blur covers the
     diffraction of a relay of f/1.4 to f/4 at 850 nm.
     """
-    side = len(glass)
+    side = glass.shape[-1]
     is_off = rng.random(count) >= aligned_share
     off_cells = rng.normal(0, 1, (count, 2)) * rng.choice([0.5, 1.0, 1.5, 2.0, 4.0], (count, 1))
     shift = rng.integers(0, side // 9, (count, 2)) * 9 + off_cells * is_off[:, None]

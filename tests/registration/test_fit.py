@@ -7,7 +7,7 @@ from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
 from masktof_cam.registration.alignment import Advice
-from masktof_cam.registration.fit import fit_registration
+from masktof_cam.registration.fit import fit_one_of, fit_registration
 from masktof_cam.registration.flat_field import RegistrationError
 from tests.flat_fields import flat_field, random_pose, worst_corner_px
 
@@ -66,6 +66,28 @@ def test_other_masks_and_tile_sizes_register(spec, tile_px):
         random_pose(np.random.default_rng(9)),
     )
     assert error_px(pose, fit_registration(field(mask, pose), mask)) < 0.05
+
+
+def unturned(mask, x, y):
+    pose = {**NEARLY_ALIGNED, "offset_px": [x, y]}
+    found = fit_one_of(field(mask, pose, size=(320, 240)), [load_mask(), mask])
+    return worst_corner_px(pose, found.to_json(), mask.tile_px, (320, 240))
+
+
+@pytest.mark.parametrize("offset_px", [(0, 0), (0.1, 0), (0.3, 0), (7.5, -3.06)])
+def test_the_mixed_mask_is_found_at_any_offset_among_the_shipped_ones(offset_px):
+    assert unturned(load_mask("mixed"), *offset_px) < 0.05
+
+
+def test_the_mixed_mask_is_found_however_it_is_turned():
+    pose, mask = random_pose(np.random.default_rng(101)), load_mask("mixed")
+    assert error_px(pose, fit_one_of(field(mask, pose), [load_mask(), mask])) < 0.05
+
+
+@pytest.mark.parametrize("x", [0, 0.3])
+def test_where_a_shift_does_not_show_the_middle_is_taken_with_a_warning(x):
+    with pytest.warns(UserWarning, match=r"can shift by 0\.1. px either way"):
+        assert unturned(load_mask("gaussian"), x, 0) < 0.02
 
 
 def other(spec, tile_px=8):

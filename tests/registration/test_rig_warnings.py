@@ -4,6 +4,7 @@ import contextlib
 import re
 import warnings
 
+import cv2
 import numpy as np
 import pytest
 
@@ -38,12 +39,20 @@ def test_a_good_rig_and_a_plain_camera_get_no_warning(run, source):
 
 
 @pytest.mark.parametrize(
-    "scene", ["objects,x=1.3,rotation=2", "warehouse,x=0", "bin,x=0.5,y=0.5,blur=0.1"]
+    "scene",
+    ["objects,x=1.3,rotation=2", "warehouse,x=0", "bin,x=0.5,y=0.5,blur=0.1", "bin,mask=mixed,x=0"],
 )
 def test_a_masks_pattern_with_no_registration_is_noticed(scene):
     stream, (frame,) = read_all(f"sim:{scene},frames=1")
     with pytest.warns(UserWarning, match="no registration"):
         Refiner(stream).refine(frame)
+
+
+@pytest.mark.filterwarnings("error")
+def test_printed_dots_are_no_mask():
+    rows, columns = np.indices((96, 160)) % 8.6 - 4.3
+    ink = cv2.GaussianBlur(np.float32(np.hypot(rows, columns) < 2.4), (0, 0), 0.45)
+    assert rig_warnings.warn_if_masked(300 - 275 * ink)
 
 
 def test_real_captures_show_no_mask(data):
