@@ -1,5 +1,6 @@
 """Small scenes with known answers, shared by the tests."""
 
+import cv2
 import numpy as np
 
 from masktof_cam.optics.lens import Intrinsics
@@ -52,3 +53,16 @@ def through_lens(depth_mm, amplitude, lens, centre_z_mm=-12.0):
     return signed_counts(
         lens.rays(*depth_mm.shape[::-1], centre_z_mm).xy_mm(depth_mm), depth_mm, amplitude
     )
+
+
+def write_benchmark_scene(folder):
+    folder.mkdir()
+    (folder / "parameters.cfg").write_text(
+        "[intrinsics]\nfocal_length_mm = 100\nsensor_size_mm = 35\n[extrinsics]\nbaseline_mm = "
+        "50\nfocus_distance_m = 4\n"
+    )
+    cv2.imwrite(
+        str(folder / "gt_disp_lowres.pfm"),
+        (disc_field((100, 100)).truth_mm < 700).astype(np.float32),
+    )
+    cv2.imwrite(str(folder / "input_Cam040.png"), np.full((100, 100, 3), 200, np.uint8))

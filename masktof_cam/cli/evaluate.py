@@ -12,7 +12,7 @@ import click
 from masktof_cam.cli import options
 from masktof_cam.cli.outputs import reserve
 from masktof_cam.cli.tables import echo_table
-from masktof_cam.errors import MaskTofError, UsageError
+from masktof_cam.errors import MaskTofError, UsageError, warn
 
 _CAPTURE_FRAMES = 30
 _HEADINGS = {
@@ -93,6 +93,8 @@ def _named_folders(paths: tuple[Path, ...]) -> list[tuple[str, Path]]:
 @click.option(
     "--model", "names", multiple=True, help="Repeat for several.  [default: all that are shipped]"
 )
+@options.mask("Repeat to compare masks, each raw and with the rig's models: {}.", multiple=True)
+@click.option("--light", type=options.POSITIVE, default=1.0, help="Times the paper's light.")
 @click.option(
     "--min-confidence", type=options.Number(0, 1), help="Also score each model at this threshold."
 )
@@ -112,6 +114,8 @@ def command(
     captures: tuple[str, ...],
     protocol: str,
     names: tuple[str, ...],
+    mask: tuple[str, ...],
+    light: float,
     min_confidence: float | None,
     peers: bool,
     seed: int,
@@ -128,7 +132,7 @@ def command(
     from masktof_cam.cli.report import Report
     from masktof_cam.evaluation.report import Evaluation
     from masktof_cam.formats.images import write_png
-    from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
+    from masktof_cam.formats.model_files import SHIPPED_MODELS, load_mask, load_model
     from masktof_cam.formats.output import write_json
     from masktof_cam.sources.opener import open_source
 
@@ -142,9 +146,18 @@ def command(
         raise UsageError("Camera and file options apply only to a --capture.")
     reserve(overwrite, json_path)
     models = [load_model(name) for name in dict.fromkeys(names or SHIPPED_MODELS)]
-    evaluation = Evaluation(
-        models, refining, seed, min_confidence, peers, draw if picture_folder else None
-    )
+    masks = {name: load_mask(name) for name in mask}
+    if masks and captures and not scenes:
+        raise UsageError("--mask applies to simulated scenes. A capture has its own mask, or none.")
+    for model in models:
+        refused = [name for name, each in masks.items() if not model.info.takes(each)]
+        if model.info.mask and refused:
+            said = f"The model {model.name} was trained for another mask than {', '.join(refused)}."
+            if len(refused) == len(masks):
+                raise MaskTofError(f"{said} Use --model fast or quality, which take any mask.")
+            warn(f"{said} Those rows are left out.")
+    drawing = draw if picture_folder else None
+    evaluation = Evaluation(models, refining, seed, min_confidence, peers, drawing, masks, light)
     folders, report = _named_folders(scenes), {}
     if (scenes or not captures) and protocol != "real-lens":
         report.update(evaluation.paper(folders))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import warnings
-from typing import Any, Callable, Iterator, Sequence
+from typing import Any, Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -26,15 +27,25 @@ RAW = "raw"
 _ALIGNED = Pose()
 
 
-def expose(field: LightField, mask: Mask | None, pose: Pose = _ALIGNED, seed: int = 0) -> Frame:
-    """One frame at the paper's frequency, gain and noise."""
+def expose(
+    field: LightField, mask: Mask | None, pose: Pose = _ALIGNED, seed: int = 0, light: float = 1.0
+) -> Frame:
+    """One frame at the paper's frequency and noise, with this share of its light."""
     apertures = pose.apertures(mask.glass, field.shape) if mask else None
-    return Frame(*tof.measure(tof.mix_phasors(field, apertures), np.random.default_rng(seed)))
+    return Frame(
+        *tof.measure(tof.mix_phasors(field, apertures) * light, np.random.default_rng(seed))
+    )
 
 
-def refine(frame: Frame, model: Model, registered: Pose = _ALIGNED, **refining: Any) -> Frame:
+def refine(
+    frame: Frame,
+    model: Model,
+    registered: Pose = _ALIGNED,
+    mask: Mask | None = None,
+    **refining: Any,
+) -> Frame:
     height, width = frame.depth_mm.shape
-    registration = Registration(registered) if model.info.mask else None
+    registration = Registration(registered, mask) if model.info.mask else None
     stream = StreamInfo("scene", width, height, registration=registration)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The mask is outside")  # that is what is being measured
@@ -68,6 +79,18 @@ class Outcome:
     confidence: np.ndarray | None = None
 
 
+def with_masks(
+    models: Sequence[Model], masks: Mapping[str, Mask]
+) -> Iterator[tuple[str, Model, Mask | None]]:
+    """The name of each row. A model for the rig gets each named mask that it takes, or its own."""
+    for model in models:
+        if model.info.mask is None or not masks:
+            yield model.name, model, model.info.mask
+        for name, mask in masks.items():
+            if model.info.takes(mask):
+                yield f"{model.name}, mask {name}", model, mask
+
+
 def outcomes(
     raw: Frame,
     masked: Callable[[Mask], Frame],
@@ -75,28 +98,29 @@ def outcomes(
     refining: dict[str, Any],
     min_confidence: float | None,
     peers: bool,
+    masks: Mapping[str, Mask],
 ) -> Iterator[Outcome]:
     """Raw first. A model for the plain camera is also cut to as many points as two peers keep."""
     yield Outcome(RAW, raw.depth_mm)
+    masked = functools.lru_cache(maxsize=None)(masked)
+    for name, each in masks.items():
+        yield Outcome(f"{RAW}, mask {name}", masked(each).depth_mm)
     keeps = dict(peer_keeps(raw, _simulated_rays(*raw.depth_mm.shape))) if peers else {}
     for name, kept in keeps.items():
         yield Outcome(name, raw.depth_mm * kept)
     for name, depths_mm in smoothed(raw.depth_mm[None]) if peers else ():
         yield Outcome(name, depths_mm[0])
-    for model in models:
-        mask = model.info.mask
-        refined = refine(masked(mask) if mask else raw, model, **refining)
-        yield Outcome(model.name, refined.depth_mm, confidence=refined.confidence)
+    for method, model, mask in with_masks(models, masks):
+        refined = refine(masked(mask) if mask else raw, model, mask=mask, **refining)
+        yield Outcome(method, refined.depth_mm, confidence=refined.confidence)
         if refined.confidence is None:
             continue
         thresholds = (
-            {f"{model.name}, confidence {min_confidence:g}": min_confidence}
-            if min_confidence
-            else {}
+            {f"{method}, confidence {min_confidence:g}": min_confidence} if min_confidence else {}
         )
         for peer in ("jump filter", "Open3D"):
             if mask is None and peer in keeps and keeps[peer].any():
-                thresholds[f"{model.name}, kept as {peer}"] = float(
+                thresholds[f"{method}, kept as {peer}"] = float(
                     np.sort(refined.confidence, axis=None)[-keeps[peer].sum()]
                 )
         for name, threshold in thresholds.items():

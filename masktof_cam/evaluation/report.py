@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Callable, Iterator, Sequence
+from typing import Any, Callable, Iterator, Mapping, Sequence
 
 import cv2
 import numpy as np
@@ -21,6 +21,7 @@ from masktof_cam.evaluation.surface_protocol import Method, score_surfaces
 from masktof_cam.formats import pictures
 from masktof_cam.formats.model_files import Model
 from masktof_cam.frame import Frame, StreamInfo
+from masktof_cam.optics.mask import Mask
 from masktof_cam.refine.refiner import Refiner
 from masktof_cam.refine.repeats import repeat_factor
 from masktof_cam.simulation.lightfield import LightField
@@ -55,6 +56,12 @@ class Evaluation:
     peers: bool = True
     #: Gets a name and a picture of each scene's errors.
     draw: Callable[[str, np.ndarray], None] | None = None
+    masks: Mapping[str, Mask] = dataclasses.field(default_factory=dict)  # to compare, by name
+    light: float = 1.0  # under the paper's protocol, as a share of the paper's
+
+    def _outcomes(self, raw: Frame, masked: Callable[[Mask], Frame]) -> Iterator[protocol.Outcome]:
+        settings = self.refining, self.min_confidence, self.peers, self.masks
+        return protocol.outcomes(raw, masked, self.models, *settings)
 
     def _draw(self, name: str, panels: list[tuple[str, np.ndarray]]) -> None:
         if self.draw is not None:
@@ -64,12 +71,10 @@ class Evaluation:
         scenes: dict[str, Any] = {}
         pairs: dict[str, list[Any]] = {}
         for name, field in _light_fields(folders):
-            expose = functools.partial(protocol.expose, field, seed=self.seed)
+            expose = functools.partial(protocol.expose, field, seed=self.seed, light=self.light)
             raw, truth_mm, panels = expose(None), field.truth_mm, []
             raw_scores = score(raw.depth_mm, truth_mm)
-            for outcome in protocol.outcomes(
-                raw, expose, self.models, self.refining, self.min_confidence, self.peers
-            ):
+            for outcome in self._outcomes(raw, expose):
                 scores = score(outcome.depth_mm, truth_mm)
                 pairs.setdefault(outcome.method, []).append((scores, raw_scores))
                 entry = {**dataclasses.asdict(scores), "min_confidence": outcome.min_confidence}
@@ -89,9 +94,7 @@ class Evaluation:
                 raw = real_lens_protocol.expose(surfaces, blur_px, self.seed)
                 raw_scores = score_real_lens(raw.depth_mm, raw.depth_mm, samples_mm)
                 masked = functools.partial(real_lens_protocol.dimmed, raw)
-                for outcome in protocol.outcomes(
-                    raw, masked, self.models, self.refining, self.min_confidence, self.peers
-                ):
+                for outcome in self._outcomes(raw, masked):
                     scores = score_real_lens(
                         outcome.depth_mm, raw.depth_mm, samples_mm, outcome.confidence
                     )
@@ -107,8 +110,8 @@ class Evaluation:
         methods: dict[str, Method] = {protocol.RAW: lambda frame: frame}
         for name, peer in SIMPLE_FILTERS.items() if self.peers else ():
             methods[name] = functools.partial(_filtered, peer)
-        for model in self.models:
-            methods[model.name] = functools.partial(self._refined, model)
+        for name, model, mask in protocol.with_masks(self.models, self.masks):
+            methods[name] = functools.partial(self._refined, model, mask)
         return {
             name: score_surfaces(method, self.seed)._asdict() for name, method in methods.items()
         }
@@ -117,19 +120,16 @@ class Evaluation:
         pairs: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
         for raw in thin_things.wire_frames(self.seed):
             masked = functools.partial(real_lens_protocol.dimmed, raw)
-            for outcome in protocol.outcomes(
-                raw, masked, self.models, self.refining, self.min_confidence, self.peers
-            ):
+            for outcome in self._outcomes(raw, masked):
                 pairs.setdefault(outcome.method, []).append((outcome.depth_mm, raw.depth_mm))
         return {
             method: {"thin_lost_share": thin_things.wires_lost_share(depths_mm)}
             for method, depths_mm in pairs.items()
         }
 
-    def _refined(self, model: Model, frame: Frame) -> Frame:
-        mask = model.info.mask
+    def _refined(self, model: Model, mask: Mask | None, frame: Frame) -> Frame:
         seen = real_lens_protocol.dimmed(frame, mask) if mask else frame
-        return protocol.refine(seen, model, **self.refining)
+        return protocol.refine(seen, model, mask=mask, **self.refining)
 
     def capture(self, name: str, stream: StreamInfo, frames: list[Frame]) -> dict[str, Any]:
         """With the models that suit its camera, and at its true size."""
