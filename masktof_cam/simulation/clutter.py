@@ -61,7 +61,7 @@ class _Studio:
 
         if rng.random() < 0.25:
             return self._ridges(depth_mm, angle, rng.uniform(0.006, 0.022), (1, 2.8))
-        if rng.random() < 0.12:
+        if rng.random() < 0.25:
             return self._ridges(depth_mm, angle, rng.uniform(0.015, 0.04), (0.4, 1))
 
         def height(x_mm: np.ndarray, y_mm: np.ndarray) -> np.ndarray:

@@ -111,11 +111,11 @@ def stage(patch: Patch, rng: Rng) -> Shot:
     from_back = patch.nearness - min(float(patch.nearness.min()), -1.5)
     depth_mm = rng.uniform(850, 1150) / (1 + from_back * log_uniform(rng, 0.07, 1.6))
     light = light_from_brightness(brightness) * rng.uniform(0.65, 1)
-    noise = rng.uniform(0.75, 1.25) if rng.random() < 0.85 else log_uniform(rng, 0.2, 4)
+    noise = rng.uniform(0.75, 1.25) if rng.random() < 0.65 else log_uniform(rng, 0.3, 8)
     return Shot(
         LightField(depth_mm, light, patch.seen),
         noise_counts=tof.NOISE_COUNTS * noise,
-        is_rough=bool(rng.random() < 0.04),
+        is_rough=bool(rng.random() < 0.06),
     )
 
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 #: A thing is thin if no square of this side fits inside it.
-_THIN_PX = 7
+_THIN_PX = 5
 #: Shares of the background's depth by which it must stand out, in truth and as measured.
 _LEAST_TRUE_HEIGHT, _LEAST_SEEN_HEIGHT = 0.025, 0.02
 #: A measurement that is nearer than this share of the thing's depth is a stray.

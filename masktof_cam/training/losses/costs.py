@@ -17,12 +17,13 @@ _WRONG_COST = 4.5
 _FLYING_COST = 28.0
 #: Beside a gap of metres, a wrong side costs so much that a false lip would be the safe answer.
 _LIP_COST = 30.0
-_HARM_COST = 28.0
+_HARM_COST = 24.0
 _SURFACE_WEIGHT = 0.3
 #: Either surface in a pixel is right. With no preference for one, straight rims come out ragged.
 _FARTHER_SURFACE_COST, _TWO_SURFACES_LIMITS = 4.0, 3.0
-#: A crest may keep its mixed depth, but the thin thing's own is better if a neighbour has it.
-_MIXED_CREST_COST, _LOST_CREST_COST = 4.0, 12.0
+_LOST_CREST_COST = 22.0
+#: A crest may keep its mixed depth, which then costs as much as a miss of this many tolerances.
+_MIXED_CREST_MISS = 2.0
 #: Smoothing may take a crest this share of its depth beyond what was measured.
 _CREST_SLACK_SHARE = 0.002
 #: Only the paper's protocol has an RMSE.
@@ -43,7 +44,7 @@ class Truth(NamedTuple):
     surfaces_mm: Tensor  # stacked: the nearest and farthest true depths around each pixel
     limit_mm: Tensor  # the tolerance
     measured_mm: Tensor
-    measured_miss: Tensor
+    measured_miss: Tensor  # from the closest true surface
     is_crest: Tensor
     is_lost: Tensor
     is_real_lens: Tensor
@@ -69,7 +70,7 @@ class Truth(NamedTuple):
             stacked(torch.cat([within_one * signs, within_two * signs], 1)),
             limit_mm,
             measured_mm,
-            _gap_mm(measured_mm, accepted_mm).abs() / limit_mm,
+            _gap_mm(measured_mm, ends_mm).abs() / limit_mm,
             batch.is_crest,
             batch.is_lost,
             batch.is_real_lens.expand_as(batch.is_lost),
@@ -115,21 +116,32 @@ def _beyond_the_middle(proposed_mm: Tensor, truth: Truth) -> Tensor:
     return ((proposed_mm - truth.measured_mm).abs() * per_mm - 0.5).clamp(0, 0.5)
 
 
-def cost(proposed_mm: Tensor, truth: Truth) -> Tensor:
-    fixed_mm = proposed_mm.detach()
-    gap_mm = off_mm = _gap_mm(fixed_mm, truth.accepted_mm)
+def _misses(proposed_mm: Tensor, gap_mm: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
+    fixed_mm, off_mm = proposed_mm.detach(), gap_mm
     for surface_mm in truth.surfaces_mm:
         off_mm = _smaller(off_mm, fixed_mm - surface_mm)
     gradient_carrier = proposed_mm - fixed_mm
     miss, off = (
         (each.abs() + each.sign() * gradient_carrier) / truth.limit_mm for each in (gap_mm, off_mm)
     )
+    return miss, off
+
+
+def misses(proposed_mm: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
+    """In tolerances: from the closest accepted depth, and from the closest surface around."""
+    return _misses(proposed_mm, _gap_mm(proposed_mm, truth.accepted_mm), truth)
+
+
+def cost(proposed_mm: Tensor, truth: Truth) -> Tensor:
+    fixed_mm, gap_mm = proposed_mm.detach(), _gap_mm(proposed_mm, truth.accepted_mm)
+    miss, off = _misses(proposed_mm, gap_mm, truth)
     real, was_right = truth.is_real_lens, (truth.measured_miss < 0.6).float()
     # By the tolerance at a pixel's own depth, a wrong move nearer would cost less than one farther.
     midway_limit_mm = ((fixed_mm - gap_mm / 2) * LIMIT_SHARE).clamp(min=MIN_LIMIT_MM)
     even_miss = miss * (truth.limit_mm / midway_limit_mm)
     error = truth.flattened(torch.sqrt(even_miss * even_miss + 0.03**2), _COST_KNEE)
-    is_behind = ((fixed_mm - truth.ends_mm[1]) / truth.limit_mm - 1).clamp(0, 1)
+    behind = ((proposed_mm - truth.ends_mm[1]) / truth.limit_mm).clamp(0, _MIXED_CREST_MISS)
+    mixed_cost = _SMALL_ERROR_WEIGHT * torch.log(1 + 5 * behind) + _WRONG_COST * _step(behind * 1.1)
     is_in_front = real * (truth.surfaces_mm[0] - fixed_mm).sign().clamp(min=0)
     flying_cost = _FLYING_COST + _LIP_COST * is_in_front
     wrong_cost = _WRONG_COST + _HARM_COST * was_right + _LOST_CREST_COST * truth.is_crest
@@ -140,7 +152,7 @@ def cost(proposed_mm: Tensor, truth: Truth) -> Tensor:
         + flying_cost * _step(off / (2.3 - 0.5 * real))
         + _SURFACE_WEIGHT * off
         + _FARTHER_SURFACE_COST * _beyond_the_middle(fixed_mm, truth)
-        + _MIXED_CREST_COST * truth.is_crest * is_behind
+        + mixed_cost * truth.is_crest
     )
     # Random false returns are to be left alone, but how far one moves hardly matters.
     return torch.lerp(total, _LOST_WEIGHT * torch.log(1 + error), truth.is_lost)
