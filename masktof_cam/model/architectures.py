@@ -1,4 +1,4 @@
-"""The sizes of the gathering nets."""
+"""The sizes of our nets."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from masktof_cam.model.trunk import Layers
 class Architecture:
     planes: tuple[str, ...]  # those of `features.PLANES` that it is shown
     layers: Layers
-    smoothing_px: tuple[int, ...]  # the distance of each pass before the move; one more follows it
-    rings: tuple[Ring, ...]
+    smoothing_px: tuple[int, ...]  # the distance of each pass but the last, which is at 1 px
+    rings: tuple[Ring, ...]  # where the gathering head looks for donors; none for the mean head
     #: The head's planes that have a value for each pixel, or None for all. The rest have one for
     #: each 2 x 2 block, which is a quarter of the work.
     by_pixel: tuple[str, ...] | None
@@ -32,15 +32,14 @@ def _rings(axes_px: tuple[int, ...], diagonals_px: tuple[int, ...]) -> tuple[Rin
 #: For a camera with no mask.
 ARCHITECTURES = {
     "fast": Architecture(
-        # Its other planes saturate, and only "gap" tells the lip beside a wide one from a wire.
-        (*features.BASIC_PLANES, "gap"),
+        (*features.BASIC_PLANES, "lip"),
         Layers((16, 16, 32), ("", "s", "ss"), ("", "")),
         (1, 2),
         _rings((1, 2, 4), (1,)),
         by_pixel=("move", "trust", "farther", "down", "across", "nudge"),
     ),
     "quality": Architecture(
-        tuple(name for name in features.PLANES if name != "gap"),
+        tuple(features.PLANES),
         Layers((32, 48, 64), ("s", "sss", "sss"), ("ss", "ss")),
         (1, 2, 3),
         _rings((1, 2, 3, 5), (1, 2, 4)),
@@ -52,11 +51,19 @@ MASKED_ARCHITECTURES = {
     "fast": dataclasses.replace(
         ARCHITECTURES["fast"],
         planes=tuple(
-            name for name in features.BASIC_PLANES if name not in ("fine bend", "brightness")
+            name for name in ARCHITECTURES["fast"].planes if name not in ("fine bend", "brightness")
         ),
         by_pixel=("move", "trust", "farther", "down", "across"),
         aperture_terms=4,
         aperture_summaries=4,
     ),
-    "quality": dataclasses.replace(ARCHITECTURES["quality"], aperture_terms=8),
+    "quality": Architecture(
+        tuple(features.PLANES),
+        Layers((24, 40, 56), ("d", "dd", "dd"), ("d", "d")),
+        (3,),
+        rings=(),
+        by_pixel=None,
+        aperture_terms=8,
+    ),
+    "quality-gathering": dataclasses.replace(ARCHITECTURES["quality"], aperture_terms=8),
 }

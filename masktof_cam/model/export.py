@@ -18,7 +18,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from masktof_cam.formats.model_files import FORMAT_VERSION, METADATA_KEY, SMOOTHING_NAME, ModelInfo
 from masktof_cam.formats.onnx_dialect import IR_VERSION, OPSET
 from masktof_cam.formats.output import atomic_file
-from masktof_cam.model.net import GatheringNet
+from masktof_cam.model.net import RefiningNet
 from masktof_cam.optics.mask import Mask
 
 _TRACE_PX = 64
@@ -65,7 +65,7 @@ def _merge_repeats(graph: onnx.GraphProto) -> None:
 class _SmoothingLast(torch.nn.Module):
     """Traces the smoothing as an input, so that it keeps its name and is not folded away."""
 
-    def __init__(self, net: GatheringNet) -> None:
+    def __init__(self, net: RefiningNet) -> None:
         super().__init__()
         self.net = net
 
@@ -82,11 +82,12 @@ def export_onnx(
     mask: Mask | None,
     made_by: str,
     overwrite: bool,
+    takes_any_mask: bool = False,
     glass_logits: np.ndarray | None = None,
 ) -> None:
     """Any other net than ours is one of the paper's: depth and a mosaic in, depth out."""
     net = net.cpu().eval()
-    is_paper = not isinstance(net, GatheringNet)
+    is_paper = not isinstance(net, RefiningNet)
     info = ModelInfo(
         architecture,
         mask,
@@ -95,7 +96,8 @@ def export_onnx(
         parameters=sum(parameter.numel() for parameter in net.parameters()),
         made_by=made_by,
         glass_logits=glass_logits,
-        aperture_terms=net.architecture.aperture_terms if isinstance(net, GatheringNet) else 0,
+        aperture_terms=net.architecture.aperture_terms if isinstance(net, RefiningNet) else 0,
+        takes_any_mask=takes_any_mask,
         format_version=1 if is_paper else FORMAT_VERSION,
     )
     # Planes, the side in traced pixels, and the prefix of the axes' names.
@@ -111,7 +113,7 @@ def export_onnx(
         if name in input_names:
             inputs[name] = torch.ones(1, planes, side, side)
     module: torch.nn.Module = net
-    if isinstance(net, GatheringNet):
+    if isinstance(net, RefiningNet):
         module, inputs[SMOOTHING_NAME] = _SmoothingLast(net).eval(), torch.tensor(1.0)
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         module(*inputs.values())

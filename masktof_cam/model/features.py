@@ -43,14 +43,14 @@ BASIC_PLANES = {
 }
 PLANES = {
     **BASIC_PLANES,
-    **dict.fromkeys(("jump across", "jump down", "bend falling", "bend rising"), _SIGNED),
-    "gap": Scaling(0.2, 3),
+    **dict.fromkeys(("jump across", "jump down", "bend falling", "bend rising", "lip"), _SIGNED),
 }
 
 
 class Features(NamedTuple):
     planes: list[Tensor]  # the trunk's input
     valid: Tensor
+    light: Tensor  # above 0, but 0 in holes
     relative_span: Tensor  # from the nearest to the farthest depth around, over the farthest
 
 
@@ -99,6 +99,16 @@ def extract(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> Features:
         ahead, behind = map(rise, depths.pair(step))
         return _squashed(ahead + behind, _DIAGONAL_KNEE)
 
+    def lip() -> Tensor:
+        """Where a point stands before both its flanks: -1 if they agree, and 1 across a wide gap.
+
+        The first is a wire or a stray, and the second a false lip on a rim.
+        """
+        flank_mm = window_maxima(far_mm * -1, _WINDOW_RADIUS_PX) * -1  # a closing
+        height_mm, gap_mm = flank_mm - depth_mm, far_mm - flank_mm
+        lean = (gap_mm - height_mm) / (gap_mm + height_mm + slack_mm)
+        return _squashed(height_mm * nearness, _STEP_KNEE) * lean
+
     makers: dict[str, Callable[[], Tensor]] = {
         "step across": lambda: _squashed(across, _STEP_KNEE),
         "step down": lambda: _squashed(down, _STEP_KNEE),
@@ -115,10 +125,10 @@ def extract(depth_mm: Tensor, light: Tensor, names: Sequence[str]) -> Features:
             light / window_maxima(own_light, _WINDOW_RADIUS_PX) + 1e-5
         ),
         "valid": lambda: valid,
-        "gap": lambda: relative_span,
+        "lip": lip,
         "jump across": lambda: _squashed(across, _JUMP_KNEE),
         "jump down": lambda: _squashed(down, _JUMP_KNEE),
         "bend falling": lambda: diagonal_bend(DIRECTIONS[2]),
         "bend rising": lambda: diagonal_bend(DIRECTIONS[3]),
     }
-    return Features([makers[name]() for name in names], valid, relative_span)
+    return Features([makers[name]() for name in names], valid, light, relative_span)

@@ -1,4 +1,4 @@
-"""Three promises to users that hold whatever the weights are. Training sees them too."""
+"""Promises to users that hold whatever the weights are. Training sees them too."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import Iterator
 import torch
 from torch import Tensor
 
-from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, scaled
+from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, scaled, window_maxima
 
 #: Depths that span less than this share of the farthest are surface relief, and hold no edge.
 RELIEF_SHARE = 0.02
+_NO_NOISE_SHARE = 5e-5
 #: Two depths agree within this distance, or this share of the depth if that is more.
 _AGREE_MM, _AGREE_SHARE = 50.0, 0.03
 _MOST_DISSENT, _MOST_AGREEMENTS_MOVED = 3, 1.5
@@ -28,6 +29,14 @@ def _eight_around(image: Tensor, distance_px: int) -> Iterator[Tensor]:
 def is_near_an_edge(relative_span: Tensor) -> Tensor:
     """Surface relief is only smoothed: no point moves elsewhere."""
     return relative_span > RELIEF_SHARE
+
+
+def is_free_of_noise(depth_mm: Tensor, off_mean_mm: Tensor) -> Tensor:
+    """A perfect plane stays one. Uneven weights would print the mask on it, by a few micrometres.
+
+    `off_mean_mm` is how far each point lies from the mean of its 3 x 3 window.
+    """
+    return window_maxima(off_mean_mm.abs(), 2) < depth_mm * _NO_NOISE_SHARE
 
 
 def is_thrown(depth_mm: Tensor, donor_mm: Tensor) -> Tensor:

@@ -63,3 +63,11 @@ def window_maxima(planes: Tensor, radius_px: int) -> Tensor:
         rows = wide[..., :-2, :].maximum(wide[..., 1:-1, :]).maximum(wide[..., 2:, :])
         planes = rows[..., :-2].maximum(rows[..., 1:-1]).maximum(rows[..., 2:])
     return planes
+
+
+def window_sums(plane: Tensor, radius_px: int) -> Tensor:
+    for direction in DIRECTIONS[:2]:
+        around = Neighbours(plane, radius_px)
+        for distance_px in range(1, radius_px + 1):
+            plane = plane + torch.add(*around.pair(*scaled([direction], distance_px)))
+    return plane

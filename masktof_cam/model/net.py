@@ -1,4 +1,4 @@
-"""The gathering net: features, a U-Net, and the head that it steers.
+"""Our net: features, a U-Net, and the head that it steers.
 
 Training and export run the same `forward`, which is spelled as ONNX Runtime runs it quickest.
 """
@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from masktof_cam.model import features, head
+from masktof_cam.model import features, finishing, gathering_head, mask_features, mean_head
 from masktof_cam.model.architectures import Architecture
 from masktof_cam.model.trunk import Conv, Trunk
 
 _HEAD_GAIN = 3.0
 
 
-class GatheringNet(nn.Module):
+class RefiningNet(nn.Module):
     centres: Tensor
     gains: Tensor
 
@@ -24,12 +24,15 @@ class GatheringNet(nn.Module):
         super().__init__()
         self.architecture = architecture
         width, planes = architecture.layers.widths[0], architecture.planes
-        self.stem = Conv(len(planes), width, 2, 2, gain=1.3)
+        scalings = [features.PLANES[name] for name in planes]
+        if not architecture.rings:
+            scalings += [features.Scaling(0, 1)] * mask_features.PLANE_COUNT
+        self.stem = Conv(len(scalings), width, 2, 2, gain=1.3)
         self.aperture_stem = (
             _aperture_stem(architecture, width) if architecture.aperture_terms else None
         )
         self.trunk = Trunk(architecture.layers)
-        biases = head.first_biases(architecture)
+        biases = (gathering_head if architecture.rings else mean_head).first_biases(architecture)
         self._of_pixels = list(architecture.by_pixel or biases)
         self._of_blocks = [name for name in biases if name not in self._of_pixels]
         self.head_names = self._of_pixels + self._of_blocks
@@ -39,13 +42,14 @@ class GatheringNet(nn.Module):
         self.head_bias = nn.Parameter(
             torch.tensor([biases[name] for name in self.head_names]) / _HEAD_GAIN
         )
-        scalings = torch.tensor([features.PLANES[name] for name in planes])
-        for name, values in zip(("centres", "gains"), scalings.T):
+        if architecture.rings:
+            self.lip = nn.ParameterDict({"gains": torch.tensor([1.5, -1.5])})
+        for name, values in zip(("centres", "gains"), torch.tensor(scalings).T):
             self.register_buffer(name, values.reshape(-1, 1, 1), False)
 
     def learn_only_smoothing(self) -> list[nn.Parameter]:
         """Stops every gradient but those of the strengths and holds. Returns what still has one."""
-        learning = head.smoothing_planes(self.architecture)
+        learning = finishing.smoothing_planes(self.architecture)
         rows = [name for name in self._of_pixels for _ in range(4)] + self._of_blocks
         self.requires_grad_(False)
         for values, names in ((self.head_weight, rows), (self.head_bias, self.head_names)):
@@ -66,7 +70,7 @@ class GatheringNet(nn.Module):
             x = x + self.aperture_stem(apertures)
         return self.trunk(functional.relu(x).contiguous(memory_format=torch.channels_last))
 
-    def _head_planes(self, x: Tensor) -> dict[str, Tensor]:
+    def _head_planes(self, x: Tensor) -> finishing.Planes:
         weight, bias = self.head_weight * _HEAD_GAIN, self.head_bias * _HEAD_GAIN
         count = len(self._of_pixels)
         kernels = weight[: 4 * count].view(count, 2, 2, -1).permute(3, 0, 1, 2)
@@ -85,17 +89,27 @@ class GatheringNet(nn.Module):
         *,
         smoothing: Tensor | None = None,
         bfloat16: bool = False,
-    ) -> head.Prediction:
+    ) -> gathering_head.Prediction | mean_head.Prediction:
         """From N x 1 x H x W images. With `bfloat16`, only the U-Net runs in that precision."""
+        architecture, of_mask = self.architecture, None
         if throughput is not None:
-            amplitude = amplitude / functional.pixel_shuffle(throughput, 2)
-        seen = features.extract(depth_mm, amplitude, self.architecture.planes)
+            throughput = functional.pixel_shuffle(throughput, 2)
+            amplitude = amplitude / throughput
+        seen = features.extract(depth_mm, amplitude, architecture.planes)
+        if throughput is not None and not architecture.rings:
+            of_mask = mask_features.extract(depth_mm, throughput, seen)
         with torch.autocast(depth_mm.device.type, torch.bfloat16, bfloat16):
-            x = self._trunk_output(seen.planes, apertures)
+            x = self._trunk_output(seen.planes + (of_mask.planes if of_mask else []), apertures)
         if smoothing is None:
             smoothing = depth_mm.new_ones(())
         planes = self._head_planes(x.float().contiguous())
-        return head.predict(depth_mm, seen, planes, self.architecture, smoothing)
+        if of_mask is None:
+            # The small U-Net has too few planes to carry each pixel's lip through to the head.
+            lip = functional.relu(seen.planes[architecture.planes.index("lip")])
+            for name, gain in zip(("move", "trust"), self.lip["gains"] * _HEAD_GAIN):
+                planes[name] = planes[name] + lip * gain
+            return gathering_head.predict(depth_mm, seen, planes, architecture, smoothing)
+        return mean_head.predict(depth_mm, seen, of_mask, planes, architecture, smoothing)
 
 
 def _aperture_stem(architecture: Architecture, outputs: int) -> nn.Module:

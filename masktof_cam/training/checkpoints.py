@@ -13,13 +13,13 @@ from torch import Tensor, nn
 
 from masktof_cam.errors import MaskTofError, check_format_version
 from masktof_cam.formats.output import atomic_file
-from masktof_cam.training.recipe import PAPER_NETS, Recipe
+from masktof_cam.training.recipe import GATHERING_QUALITY, PAPER_ARCHS, Recipe
 
 FORMAT_VERSION = 4
 #: Earlier checkpoints state no version. Their nets have other heads, and in 1, another trunk too.
 _FIRST_WITH_THIS_HEAD = 3
-#: The first layer of version 3's small net for an ordinary camera: 11 planes of 2 x 2 pixels.
-_STEM_WITHOUT_GAP, _WEIGHTS_OF_A_PLANE = (16, 44), 4
+#: Version 3's first layer lacks our last input plane, which has a weight for each of 2 x 2 pixels.
+_STEM, _WEIGHTS_OF_A_PLANE = "stem.matrix", 4
 
 
 def load_weights(path: Path) -> dict[str, Any]:
@@ -37,13 +37,17 @@ def load_weights(path: Path) -> dict[str, Any]:
     return stored
 
 
-def _with_gap_plane(state: Any) -> Any:
+def _with_lip_plane(state: Any, stem_shape: torch.Size) -> Any:
     """The plane gets weights and a momentum of 0, so that the net gives what it gave."""
     if isinstance(state, dict):
-        return {key: _with_gap_plane(value) for key, value in state.items()}
-    if isinstance(state, Tensor) and state.shape == _STEM_WITHOUT_GAP:
+        return {key: _with_lip_plane(value, stem_shape) for key, value in state.items()}
+    if isinstance(state, Tensor) and state.shape == stem_shape:
         return nn.functional.pad(state, (0, _WEIGHTS_OF_A_PLANE))
     return state
+
+
+def _has_mask(states: list[dict[str, Any]]) -> bool:
+    return len(states) > 1 and "logits" in states[1]
 
 
 @dataclass(frozen=True)
@@ -64,20 +68,30 @@ class Checkpoint:
         version = stored.get("format_version", 2 if "loss" in options else 1)
         check_format_version(version, FORMAT_VERSION, path)
         states = stored["states"]
-        if version == 3 and options.get("arch") == "fast":
-            states = [_with_gap_plane(state) for state in states]
+        if version == 3 and isinstance(stem := states[0].get(_STEM), Tensor):
+            states = [_with_lip_plane(state, stem.shape) for state in states]
+            states[0]["lip.gains"] = torch.zeros(2)
+            if not options.get("only_smoothing"):  # they come last in the last optimiser
+                for group in states[-1].get("param_groups", ()):
+                    group["params"].append(len(group["params"]))
+        if version < FORMAT_VERSION and options.get("arch") == "quality" and _has_mask(states):
+            options = {**options, "arch": GATHERING_QUALITY}
         return cls(path, version, options, steps, states)
 
     @property
     def has_todays_net(self) -> bool:
         return (
-            self.format_version >= _FIRST_WITH_THIS_HEAD
-            or self.options.get("arch") in PAPER_NETS.values()
+            self.format_version >= _FIRST_WITH_THIS_HEAD or self.options.get("arch") in PAPER_ARCHS
         )
 
     @property
     def mask_logits(self) -> Tensor | None:
-        return self.states[1].get("logits") if len(self.states) > 1 else None
+        return self.states[1]["logits"] if _has_mask(self.states) else None
+
+    def with_its_head(self, recipe: Recipe) -> Recipe:
+        """To an earlier release, `--arch quality` meant the gathering head with a mask too."""
+        is_renamed = (recipe.arch, self.options.get("arch")) == ("quality", GATHERING_QUALITY)
+        return dataclasses.replace(recipe, arch=GATHERING_QUALITY) if is_renamed else recipe
 
     def check_options(self, recipe: Recipe) -> None:
         wanted = dataclasses.asdict(recipe)

@@ -11,8 +11,8 @@ from masktof_cam.evaluation.capture_metrics import settled_points
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.model.architectures import ARCHITECTURES
 from masktof_cam.model.export import export_onnx
-from masktof_cam.model.head import MAX_NUDGE_SHARE
-from masktof_cam.model.net import GatheringNet
+from masktof_cam.model.finishing import MAX_NUDGE_SHARE
+from masktof_cam.model.net import RefiningNet
 from masktof_cam.refine.self_check import edges_frame
 
 FRAME = Frame(*edges_frame((64, 96), np.random.default_rng(2)))
@@ -21,7 +21,7 @@ IMAGES = [torch.from_numpy(image)[None, None] for image in (FRAME.depth_mm, FRAM
 
 def wild_net(arch, spread, move_bias=0.0):
     torch.manual_seed(int(spread * 10))
-    net = GatheringNet(ARCHITECTURES[arch]).eval().requires_grad_(False)
+    net = RefiningNet(ARCHITECTURES[arch]).eval().requires_grad_(False)
     net.head_weight.normal_(std=spread)
     net.head_weight[:4] *= move_bias == 0
     net.head_bias[0] = move_bias

@@ -96,14 +96,35 @@ def test_a_checkpoint_of_version_3_opens_whole(run):
     resumed.resume(stored(3))
     assert resumed.steps_done == 5
     for trainer in (resumed, started):
-        torch.testing.assert_close(trainer.net.state_dict(), net, rtol=0, atol=0)
+        ours = trainer.net.state_dict()
+        ours["stem.matrix"], of_the_new_plane = ours["stem.matrix"].split([36, 4], 1)
+        assert not ours.pop("lip.gains").any()
+        torch.testing.assert_close(ours, net, rtol=0, atol=0)
+        assert not of_the_new_plane.any()
         assert trainer.mask.identity == Mask.from_glass(mask["logits"].numpy() > 0).identity
     resumed.save(Path("again.pt"))
-    torch.testing.assert_close(torch.load("again.pt")["states"][3]["state"], muon["state"])
+    momenta = torch.load("again.pt")["states"][3]["state"]
+    momenta[0]["momentum_buffer"] = momenta[0]["momentum_buffer"][:, :36]
+    torch.testing.assert_close(momenta, muon["state"])
     shutil.copy(stored(3), "m.checkpoint.pt")
     printed = run(*LEARNED.command().split()[1:], "--resume", "-o", "m.onnx")
     assert "from step 5" in printed and "earlier release" not in printed
     run("train", "--start-from", stored(3), "--only-smoothing", "--steps", 2, "-o", "n.onnx")
+
+
+def test_the_large_masked_net_of_version_3_keeps_its_gathering_head(run):
+    """A file of that release would be 1 MB, so this one is made in its layout."""
+    recipe = Recipe("quality-gathering", "disc:5", steps=2, batch=1, scenes=2)
+    Trainer(recipe, CPU).save(Path("m.checkpoint.pt"))
+    old = torch.load("m.checkpoint.pt")
+    old["states"][0]["stem.matrix"] = old["states"][0]["stem.matrix"][:, :-4]
+    del old["states"][0]["lip.gains"], old["states"][-1]["param_groups"][0]["params"][-1]
+    old["format_version"], old["recipe"]["arch"] = 3, "quality"
+    torch.save(old, "m.checkpoint.pt")
+    flags = "train", "--arch", "quality", "--mask", "disc:5", "--steps", 2, "--batch", 1
+    run(*flags, "--scenes", 2, "--start-from", "m.checkpoint.pt", "-o", "n.onnx")
+    run(*flags, "--scenes", 2, "--resume", "-o", "m.onnx")
+    assert {load_model(f"{name}.onnx").info.architecture for name in "mn"} == {recipe.arch}
 
 
 def test_the_small_net_of_version_3_gives_what_it_gave_and_trains_on():

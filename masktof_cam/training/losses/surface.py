@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from masktof_cam.model.gathering import DonorScoreWeights, Ring, donor_scores, donor_steps
-from masktof_cam.model.head import Prediction
+from masktof_cam.model.gathering_head import Prediction
 from masktof_cam.model.neighbours import DIRECTIONS, Neighbours
 from masktof_cam.training.losses.costs import Truth, cost
 
@@ -79,19 +79,29 @@ def masked_bce(logit: Tensor, is_true: Tensor, truth: Truth) -> Tensor:
     return (loss * (truth.measured_mm > 0)).mean()
 
 
-def confidence_loss(prediction: Prediction, truth: Truth) -> Tensor:
-    """Teaches the confidence, and which points make good donors.
+def doubt_loss(right_logit: Tensor, refined_mm: Tensor, truth: Truth) -> Tensor:
+    """By the true surfaces, so a crest that is kept at a mixed depth is doubted."""
+    return masked_bce(right_logit, truth.surface_miss(refined_mm) <= 1, truth)
 
-    Both go by the true surfaces, so a crest that is kept at a mixed depth is doubted.
-    """
-    is_right = truth.surface_miss(prediction.refined_mm) <= 1
+
+def confidence_loss(prediction: Prediction, truth: Truth) -> Tensor:
+    """Teaches the confidence, and which points make good donors."""
     is_fit = truth.surface_miss(prediction.proposal.smooth_mm) < 0.6
     trust_loss = masked_bce(prediction.trust_logit, is_fit, truth)
-    return masked_bce(prediction.right_logit, is_right, truth) + _TRUST_WEIGHT * trust_loss
+    doubt = doubt_loss(prediction.right_logit, prediction.refined_mm, truth)
+    return doubt + _TRUST_WEIGHT * trust_loss
 
 
-def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
+def _steepness(truth: Truth) -> Tensor:
+    """From 0 where a pixel's true depths span half of the tolerance, to 1 where they span all."""
+    return (2 * (truth.ends_mm[3] - truth.ends_mm[0]) / truth.limit_mm - 1).clamp(0, 1)
+
+
+def slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth, only_smoothing: bool) -> Tensor:
     """The cost accepts any depth within a pixel, stripes included. This holds smooth slopes."""
+    weights = weights * (
+        _SLOPE_WEIGHT + (_STEEP_WEIGHT * _steepness(truth) if only_smoothing else 0)
+    )
     centre_mm = (truth.ends_mm[0] + truth.ends_mm[3]) / 2
     around = Neighbours(centre_mm, 1)
     bends_mm = torch.stack(
@@ -105,11 +115,6 @@ def _slope_loss(result_mm: Tensor, weights: Tensor, truth: Truth) -> Tensor:
         both = counts.narrow(axis, 0, length) * (counts * weights).narrow(axis, 1, length)
         total = total + (torch.log(1 + error.diff(dim=axis).abs()) * both).sum()
     return total / result_mm.numel()
-
-
-def _steepness(truth: Truth) -> Tensor:
-    """From 0 where a pixel's true depths span half of the tolerance, to 1 where they span all."""
-    return (2 * (truth.ends_mm[3] - truth.ends_mm[0]) / truth.limit_mm - 1).clamp(0, 1)
 
 
 class SelectionLoss(NamedTuple):
@@ -149,11 +154,9 @@ def gathering_loss(
     progress: float,
     only_smoothing: bool,
 ) -> Tensor:
-    weights, sample, proposal = (
-        truth.weights(),
-        _Sample(prediction, truth, rings),
-        prediction.proposal,
-    )
+    weights = truth.weights()
+    sample = _Sample(prediction, truth, rings)
+    proposal = prediction.proposal
     selection = _selection_loss(sample, prediction, truth, progress)
     # The pixels that were not sampled are only told to stay.
     choosing = sample.put(selection.loss, 0.3 * functional.softplus(prediction.move_logit))
@@ -161,12 +164,9 @@ def gathering_loss(
     should_move = sample.put(selection.should_move, torch.zeros_like(weights)) > 0.5
     moves = prediction.may_move & ((prediction.move_logit > 0) | should_move)
     result_mm = proposal.finished(*proposal.chosen_mm(moves))
-    slope_weight: Tensor | float = _SLOPE_WEIGHT
-    if only_smoothing:
-        slope_weight = _SLOPE_WEIGHT + _STEEP_WEIGHT * _steepness(truth)
     return (
         ((choosing * prediction.may_move + cost(result_mm, truth)) * weights).mean()
-        + _slope_loss(result_mm, weights * slope_weight, truth)
+        + slope_loss(result_mm, weights, truth, only_smoothing)
         + confidence_loss(prediction, truth)
     )
 
