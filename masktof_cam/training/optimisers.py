@@ -7,17 +7,14 @@ from typing import Any, Callable, Sequence
 import torch
 from torch.overrides import TorchFunctionMode
 
-from masktof_cam.model.net import GatheringNet
-from masktof_cam.training.paper.net import PaperNet
+from masktof_cam.model.net import RefiningNet
 
 _LEARNING_RATE, _BETAS = 8e-3, (0.9, 0.99)
 _PAPER_LEARNING_RATE = 5e-4
 
 
-def net_optimisers(
-    net: GatheringNet | PaperNet, only_smoothing: bool
-) -> list[torch.optim.Optimizer]:
-    if isinstance(net, PaperNet):
+def net_optimisers(net: torch.nn.Module, only_smoothing: bool) -> list[torch.optim.Optimizer]:
+    if not isinstance(net, RefiningNet):
         return [torch.optim.Adam(net.parameters(), _PAPER_LEARNING_RATE)]
     if only_smoothing:  # with no weight decay, which would wear down the planes that are to stay
         return [torch.optim.Adam(net.learn_only_smoothing(), _LEARNING_RATE, _BETAS)]

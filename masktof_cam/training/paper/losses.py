@@ -9,6 +9,7 @@ from torch.nn import functional
 from masktof_cam.errors import import_extra
 
 LOSSES = {"paper": (100.0, 0.08), "l1": (100.0, 0.0), "chamfer": (0.0, 0.08)}  # L1, Chamfer
+_VARIATION_WEIGHT = 1e-4
 
 
 def _points(depth_mm: Tensor, valid: Tensor) -> Tensor:
@@ -35,7 +36,10 @@ def chamfer_distance(depth_mm: Tensor, truth_mm: Tensor, valid: Tensor) -> Tenso
 
 
 def paper_loss(name: str, depth_mm: Tensor, truth_mm: Tensor, valid: Tensor) -> Tensor:
-    """One of `LOSSES`, on N x 1 x H x W images."""
+    """One of `LOSSES`, or `tofnet`, on N x 1 x H x W images."""
+    if name == "tofnet":
+        variation = sum(depth_mm.diff(dim=axis).square().mean() for axis in (2, 3)) / 2
+        return ((depth_mm - truth_mm).abs() * valid).mean() + _VARIATION_WEIGHT * variation
     l1_weight, chamfer_weight = LOSSES[name]
     smooth_l1 = functional.smooth_l1_loss(depth_mm, truth_mm, reduction="none", beta=1.0)
     loss = l1_weight * (smooth_l1 * valid).mean()
