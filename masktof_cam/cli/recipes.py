@@ -9,7 +9,14 @@ import click
 
 from masktof_cam.cli import options
 from masktof_cam.errors import MaskTofError, UsageError
-from masktof_cam.training.recipe import CAMERA_FIELDS, PAPER_NETS, SHIPPED_RECIPES, Recipe
+from masktof_cam.training.recipe import (
+    ANY_MASK,
+    ARCHS,
+    CAMERA_FIELDS,
+    PAPER_ARCHS,
+    SHIPPED_RECIPES,
+    Recipe,
+)
 
 _CAMERA, _MASKS, _STUDIES = "Your camera", "Masks", "Studies"
 RARE_GROUPS = (_MASKS, _STUDIES)
@@ -37,7 +44,7 @@ _OPTIONS = [
         help=f"Train {', '.join(SHIPPED_RECIPES)} or a checkpoint further, with its mask unless "
         "--mask names another.",
     ),
-    _setting("Options", "--arch", type=click.Choice(["fast", "quality", *PAPER_NETS.values()])),
+    _setting("Options", "--arch", type=click.Choice(ARCHS)),
     _setting("Options", "--steps", type=_POSITIVE),
     _setting("Options", "--batch", type=_POSITIVE, help="64 x 64 patches per step."),
     _setting("Options", "--scenes", type=_POSITIVE, help="Procedural scenes, up to 1 MB each."),
@@ -49,8 +56,8 @@ _OPTIONS = [
     _setting(
         _MASKS,
         "--mask",
-        help="none, open, disc:DIAMETER, square:SIDE, gaussian, bernoulli:SHARE, barcode, "
-        "scattered or a .npy file.",
+        help="none for an ordinary camera, any for a model that takes every mask, or one mask: "
+        "mixed, a .npy file, a model, or a pattern such as disc:5.",
     ),
     _setting(
         _MASKS, "--learn-mask", is_flag=True, help="Start from --mask and learn it with the net."
@@ -77,8 +84,9 @@ _OPTIONS = [
     _setting(
         _STUDIES,
         "--loss",
-        type=click.Choice(["surface", "paper", "l1", "chamfer"]),
-        help="Our own loss, the Mask-ToF paper's, or either of that one's two terms.",
+        type=click.Choice(["surface", "paper", "l1", "chamfer", "tofnet"]),
+        help="Our own loss, the Mask-ToF paper's, either of that one's two terms, or ToFNet's, "
+        "which is that net's default.",
     ),
     _setting(
         _STUDIES,
@@ -136,22 +144,25 @@ def _from_file(name: str) -> dict[str, Any]:
 
 
 def _inherited(start_from: str) -> dict[str, Any]:
-    """From a shipped model, its whole recipe. From a checkpoint, its net and its camera."""
+    """From a shipped model, its whole recipe. From a checkpoint, its net and what it was for."""
     from masktof_cam.training.checkpoints import Checkpoint
     from masktof_cam.training.recipe_files import weights_path
 
     if start_from in SHIPPED_RECIPES:
         return {**_from_file(start_from), "steps": _ADAPTING_STEPS, "scenes": _ADAPTING_STEPS}
     stored = Checkpoint.read(weights_path(start_from)).options
-    return {name: stored[name] for name in ("arch", *CAMERA_FIELDS) if name in stored}
+    names = "arch", *CAMERA_FIELDS, *(["mask"] if stored.get("mask") == ANY_MASK else [])
+    return {name: stored[name] for name in names if name in stored}
 
 
 def _check(recipe: Recipe) -> None:
-    if recipe.learn_mask and recipe.mask == "none":
+    if recipe.mask == ANY_MASK and recipe.arch in PAPER_ARCHS:
+        raise UsageError("The paper's nets are trained for one mask. Name it with --mask.")
+    if recipe.learn_mask and recipe.mask in ("none", ANY_MASK):
         raise UsageError("--learn-mask needs a start, such as --mask gaussian or --mask open.")
     if recipe.start_from and recipe.learn_mask:
         raise UsageError("--start-from keeps the mask as it is, so it cannot --learn-mask.")
-    is_ours = recipe.loss == "surface" and recipe.arch not in PAPER_NETS.values()
+    is_ours = recipe.loss == "surface" and recipe.arch not in PAPER_ARCHS
     if recipe.only_smoothing and not (recipe.start_from and is_ours):
         raise UsageError(
             "--only-smoothing needs --start-from, and cannot go with the paper's nets or losses."
@@ -179,6 +190,8 @@ def chosen_recipe(recipe_name: str | None, settings: dict[str, Any]) -> Recipe:
             chosen[name] = value
     if "start_from" in chosen:
         chosen = {**_inherited(chosen["start_from"]), **chosen}
+    if chosen.get("arch") == "tofnet":
+        chosen.setdefault("loss", "tofnet")
     recipe = Recipe(**chosen)
     _check(recipe)
     context.with_resource(protected(filter(None, (recipe.start_from, recipe.mask))))

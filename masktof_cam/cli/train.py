@@ -12,6 +12,7 @@ from masktof_cam.cli import options
 from masktof_cam.cli.outputs import reserve
 from masktof_cam.cli.recipes import RARE_GROUPS, chosen_recipe, recipe_options
 from masktof_cam.errors import MaskTofError, UsageError, import_extra
+from masktof_cam.training.recipe import ANY_MASK
 
 if TYPE_CHECKING:
     from masktof_cam.training.loop import Trainer
@@ -53,7 +54,9 @@ def command(
     from masktof_cam.formats.claims import check_replaceable
     from masktof_cam.formats.mask_files import write_mask_npy
     from masktof_cam.model.export import export_onnx
+    from masktof_cam.training.checkpoints import Checkpoint
     from masktof_cam.training.loop import Trainer
+    from masktof_cam.training.recipe_files import weights_path
 
     recipe = chosen_recipe(recipe_name, settings)
     checkpoint, mask_path = output.with_suffix(".checkpoint.pt"), output.with_suffix(".mask.npy")
@@ -63,6 +66,8 @@ def command(
         )
     if resume and not checkpoint.exists():
         raise MaskTofError(f"There is no {checkpoint} to resume from.")
+    for stored in filter(None, (recipe.start_from, str(checkpoint) if resume else None)):
+        recipe = Checkpoint.read(weights_path(stored)).with_its_head(recipe)
     if weights_output in (output, checkpoint, mask_path):
         raise UsageError(f"--weights cannot be {weights_output}, which this run writes anyway.")
     reserve(overwrite, output, weights_output, mask_path if recipe.learn_mask else None)
@@ -85,6 +90,7 @@ def command(
         output,
         architecture=recipe.arch,
         mask=mask,
+        takes_any_mask=recipe.mask == ANY_MASK,
         made_by=recipe.command(),
         overwrite=overwrite,
     )

@@ -31,6 +31,7 @@ MOMENT_BASIS = (
 ).astype(np.float32)
 #: Below a third of one view's light, a pixel counts as closed.
 MIN_THROUGHPUT = 0.004
+_FAR_MORE_LIGHT = 1.5
 
 
 def aperture_moments(apertures: Iterable[np.ndarray], count: int) -> np.ndarray:
@@ -43,6 +44,12 @@ def aperture_moments(apertures: Iterable[np.ndarray], count: int) -> np.ndarray:
             cv2.scaleAdd(transmission, float(weight), moment, moment)
     assert moments is not None
     return moments
+
+
+def widest_in_block(throughput: Any) -> tuple[int, int]:
+    """The row and column of a 2 x 2 block that get far more light than the rest; or else 0, 0."""
+    means = [float(throughput[row::2, column::2].mean()) for row, column in np.ndindex(2, 2)]
+    return divmod(means.index(max(means)), 2) if max(means) > _FAR_MORE_LIGHT * means[0] else (0, 0)
 
 
 def describe_apertures(

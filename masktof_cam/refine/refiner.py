@@ -14,7 +14,9 @@ from masktof_cam.formats.model_files import Model, load_model
 from masktof_cam.formats.model_graphs import has_smoothing, read_graph
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.fusion.limits import NotCompiledError
+from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.allocator import reuse_freed_memory
+from masktof_cam.refine.block_alignment import ShiftedBackend, margins_px
 from masktof_cam.refine.compiled import CompiledBackend
 from masktof_cam.refine.corners import smooth_corners
 from masktof_cam.refine.graph import GraphBackend
@@ -27,7 +29,7 @@ from masktof_cam.refine.temporal import TemporalFilter
 from masktof_cam.refine.version_1 import Version1Backend
 from masktof_cam.registration.rig_warnings import warn_if_masked, warn_if_misaligned
 
-_Backend = Union[CompiledBackend, GraphBackend, PaperBackend, Version1Backend]
+_Backend = Union[CompiledBackend, GraphBackend, PaperBackend, ShiftedBackend, Version1Backend]
 
 
 class Refiner:
@@ -93,7 +95,15 @@ class Refiner:
                 warn(f"{error} Trying {following}.")
 
     def _new_backend(self, shape: tuple[int, int]) -> _Backend:
-        info, arguments = self._model.info, (self._model, self.provider, shape, self._registration)
+        info, registration = self._model.info, self._registration
+        if info.takes_any_mask and registration and (mask := registration.mask or info.mask):
+            margins = margins_px(registration, mask, shape)
+            if any(margins):
+                return ShiftedBackend(self._backend_for, shape, registration, margins)
+        return self._backend_for(shape, registration)
+
+    def _backend_for(self, shape: tuple[int, int], registration: Registration | None) -> _Backend:
+        info, arguments = self._model.info, (self._model, self.provider, shape, registration)
         if self._route.is_compiled:
             return CompiledBackend(*arguments, smoothing=self._smoothing)
         if info.format_version > 1:
@@ -207,9 +217,9 @@ def _check_mask(model: Model, stream: StreamInfo) -> None:
             "pass --calibration with the file from `masktof-cam calibrate`, or aligned. "
             "For a camera with no mask, use --model open or open-fast."
         )
-    elif registration.mask_identity not in (None, model.info.mask.identity):
+    elif registration.mask is not None and not model.info.takes(registration.mask):
         raise MaskTofError(
             f"The model {model.name} was trained for mask {model.info.mask.identity}, but the "
             f"registration is for mask {registration.mask_identity}. "
-            "Use that mask's model, or train one."
+            "Use fast or quality, which take any mask, or that mask's own model."
         )

@@ -12,19 +12,23 @@ import torch
 from torch import Tensor, nn
 
 from masktof_cam.errors import MaskTofError, warn
-from masktof_cam.formats.mask_patterns import pattern_mask
+from masktof_cam.formats.model_files import TOFNET, load_mask
 from masktof_cam.formats.output import atomic_file
+from masktof_cam.model import mean_head
 from masktof_cam.model.architectures import ARCHITECTURES, MASKED_ARCHITECTURES
-from masktof_cam.model.net import GatheringNet
+from masktof_cam.model.net import RefiningNet
 from masktof_cam.optics.mask import Mask
 from masktof_cam.refine.allocator import reuse_freed_memory
 from masktof_cam.training.checkpoints import Checkpoint, save_checkpoint
 from masktof_cam.training.data.batches import Batch, make_batch
+from masktof_cam.training.data.random_masks import random_glass
 from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.learned_mask import LearnedMask
 from masktof_cam.training.losses.costs import Truth
+from masktof_cam.training.losses.means import mean_loss
 from masktof_cam.training.losses.surface import (
     confidence_loss,
+    doubt_loss,
     gathering_loss,
     regression_loss,
     with_soft_gradient,
@@ -32,7 +36,8 @@ from masktof_cam.training.losses.surface import (
 from masktof_cam.training.optimisers import WithoutBfloat16, net_optimisers
 from masktof_cam.training.paper.losses import paper_loss
 from masktof_cam.training.paper.net import PaperNet
-from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.paper.tofnet import RANGE_MM, TofNet
+from masktof_cam.training.recipe import ANY_MASK, Recipe
 from masktof_cam.training.recipe_files import weights_path
 
 _MASK_LEARNING_RATE = 0.01
@@ -56,7 +61,7 @@ class Trainer:
         self._mask = _make_mask(recipe, start)
         if self._mask is not None:
             self._mask.to(device)
-        self.net = make_net(recipe, self._mask is not None).to(device)
+        self.net = make_net(recipe, self.mask is not None).to(device)
         #: How far along the schedule the run begins.
         self._first_progress = 0.0
         if start is not None and start.has_todays_net:
@@ -84,7 +89,16 @@ class Trainer:
 
     @property
     def mask(self) -> Mask | None:
+        """For any mask, the one that is meant where none is named."""
+        if self.recipe.mask == ANY_MASK:
+            return load_mask()
         return None if self._mask is None else self._mask.to_mask()
+
+    def _glass(self, rng: np.random.Generator) -> Tensor | None:
+        if self.recipe.mask == ANY_MASK:
+            tiles = np.array([random_glass(rng) for _ in range(self.recipe.batch)], np.float32)
+            return torch.from_numpy(tiles).to(self._device)
+        return None if self._mask is None else self._mask.glass()
 
     def step(self) -> float:
         """Train on one batch, which depends only on the seed and the step. Returns its loss."""
@@ -93,8 +107,7 @@ class Trainer:
         rng = np.random.default_rng([self.recipe.seed, self.steps_done, 1])
         mask_learns = self.recipe.learn_mask and _MASK_LEARNS_FROM <= progress < _MASK_LEARNS_UNTIL
         with torch.set_grad_enabled(mask_learns):
-            glass = None if self._mask is None else self._mask.glass()
-            batch = make_batch(self._pool, glass, self._batch_recipe, rng, self._device)
+            batch = make_batch(self._pool, self._glass(rng), self._batch_recipe, rng, self._device)
         loss = self.loss(batch, progress)
         if not loss.isfinite():
             raise MaskTofError(
@@ -115,14 +128,20 @@ class Trainer:
 
     def loss(self, batch: Batch, progress: float) -> Tensor:
         net, recipe, truth = self.net, self.recipe, Truth.of(batch)
-        if isinstance(net, PaperNet):
+        if not isinstance(net, RefiningNet):
+            beside = batch.amplitude if isinstance(net, TofNet) else batch.mosaic()
             with torch.autocast(self._device.type, torch.bfloat16, recipe.bfloat16):
-                refined_mm = net(batch.depth_mm, batch.mosaic()).float()
+                refined_mm = net(batch.depth_mm, beside).float()
             if recipe.loss == "surface":
                 return regression_loss(refined_mm, truth)
             return self._paper_loss(refined_mm, batch)
         of_mask, rings = batch.mask_inputs(net.architecture.aperture_terms), net.architecture.rings
         prediction = net(batch.depth_mm, batch.amplitude, *of_mask, bfloat16=recipe.bfloat16)
+        if isinstance(prediction, mean_head.Prediction):
+            if recipe.loss == "surface":
+                return mean_loss(prediction, truth, progress, recipe.only_smoothing)
+            doubt = doubt_loss(prediction.right_logit, prediction.refined_mm, truth)
+            return self._paper_loss(prediction.refined_mm, batch) + doubt
         if recipe.loss == "surface":
             return gathering_loss(prediction, truth, rings, progress, recipe.only_smoothing)
         refined_mm = with_soft_gradient(prediction, truth, rings)
@@ -132,7 +151,10 @@ class Trainer:
         """Where a pixel has several true depths, the one closest to its measurement stands."""
         closest = (batch.truth_mm - batch.depth_mm.detach()).abs().argmin(1, keepdim=True)
         truth_mm = batch.truth_mm.gather(1, closest)
-        return paper_loss(self.recipe.loss, refined_mm, truth_mm, batch.depth_mm > 0)
+        valid = batch.depth_mm > 0
+        if isinstance(self.net, TofNet):  # at its one frequency, farther depths wrap
+            valid &= truth_mm < RANGE_MM
+        return paper_loss(self.recipe.loss, refined_mm, truth_mm, valid)
 
     def _step_mask(self, progress: float) -> None:
         assert self._mask is not None and self._mask_optimiser is not None
@@ -141,8 +163,7 @@ class Trainer:
         self._mask_optimiser.param_groups[0]["lr"] = _MASK_LEARNING_RATE * min(1, 2 * remaining)
         self._mask_optimiser.step()
         self._mask_optimiser.zero_grad()
-        with torch.no_grad():
-            self._mask.logits.clamp_(-2, 2)  # so that no cell is beyond changing its mind
+        self._mask.restrain()
 
     def _stateful(self) -> list[Any]:
         parts = (self.net, self._mask, self._mask_optimiser, *self._optimisers)
@@ -178,12 +199,8 @@ class Trainer:
         if stored.format_version > 1:
             stored.load_trunk_into(self.net)
             carried.append("trunk")
-        logits = stored.mask_logits
-        if (
-            self._mask is not None
-            and logits is not None
-            and torch.equal(self._mask.logits.cpu(), logits)
-        ):
+        logits, mask = stored.mask_logits, self._mask
+        if mask is not None and logits is not None and torch.equal(mask.logits.cpu(), logits):
             carried.append("mask")
         self._first_progress = 0.0
         what = (
@@ -197,25 +214,26 @@ class Trainer:
 
 def _make_mask(recipe: Recipe, start: Checkpoint | None) -> LearnedMask | None:
     """The mask of the checkpoint that the run starts from, unless the recipe names another."""
+    if recipe.mask == ANY_MASK:
+        return None
     logits = None if start is None else start.mask_logits
-    if (
-        start is not None
-        and logits is not None
-        and recipe.mask in ("none", start.options.get("mask"))
-    ):
+    if start and logits is not None and recipe.mask in ("none", start.options.get("mask")):
         mask = LearnedMask(Mask.from_glass((logits > 0).numpy()), start.options.get("light_share"))
         mask.load_state_dict({"logits": logits})
         return mask
     if recipe.mask == "none":
         return None
-    pattern = pattern_mask(recipe.mask, recipe.tile_px, np.random.default_rng(recipe.seed))
-    return LearnedMask(pattern, recipe.light_share)
+    named = load_mask(recipe.mask, recipe.tile_px, recipe.seed)
+    return LearnedMask(named.for_glass(), recipe.light_share)
 
 
-def make_net(recipe: Recipe, has_mask: bool) -> GatheringNet | PaperNet:
-    if recipe.arch not in ARCHITECTURES:
+def make_net(recipe: Recipe, has_mask: bool) -> nn.Module:
+    if recipe.arch == TOFNET:
+        return TofNet()
+    if recipe.arch not in MASKED_ARCHITECTURES:
         return PaperNet(recipe.arch)
-    architecture = (MASKED_ARCHITECTURES if has_mask else ARCHITECTURES)[recipe.arch]
+    plain = ARCHITECTURES.get(recipe.arch, ARCHITECTURES["quality"])
+    architecture = MASKED_ARCHITECTURES[recipe.arch] if has_mask else plain
     if not recipe.mask_input:
         architecture = dataclasses.replace(architecture, aperture_terms=0)
-    return GatheringNet(architecture)
+    return RefiningNet(architecture)

@@ -15,8 +15,13 @@ PAPER_NETS = {
     "RefinementBig": "paper-big",
     "RefinementGlobal": "paper-global",
 }
-#: The shipped models that come with a recipe and weights.
-SHIPPED_RECIPES = ("open", "open-fast")
+#: For the mask rig, `quality` has the mean head, and this is the same size with the other one.
+GATHERING_QUALITY = "quality-gathering"
+PAPER_ARCHS = (*PAPER_NETS.values(), "tofnet")
+ARCHS = ("fast", "quality", GATHERING_QUALITY, *PAPER_ARCHS)
+SHIPPED_RECIPES = ("open", "open-fast", "quality", "fast")
+#: As the mask of a recipe: each training image gets another.
+ANY_MASK = "any"
 CAMERA_FIELDS = tuple(field.name for field in dataclasses.fields(CameraRanges))
 
 

@@ -10,7 +10,7 @@ from typing import Dict, List, Union
 import yaml
 
 from masktof_cam.errors import MaskTofError, first_line
-from masktof_cam.formats.model_files import SHIPPED_MODELS, models_folder
+from masktof_cam.formats.model_files import models_folder
 from masktof_cam.formats.text import read_text
 from masktof_cam.training.recipe import SHIPPED_RECIPES, Recipe
 
@@ -21,13 +21,7 @@ _KEYS = [field.name for field in dataclasses.fields(Recipe)]
 
 
 def _own_or_shipped(name: str, folder: str, suffix: str) -> Path:
-    if name in SHIPPED_RECIPES:
-        return models_folder() / folder / (name + suffix)
-    if name in SHIPPED_MODELS and not Path(name).is_file():
-        raise MaskTofError(
-            f"{name} comes with no recipe or weights. These do: {', '.join(SHIPPED_RECIPES)}."
-        )
-    return Path(name)
+    return models_folder() / folder / (name + suffix) if name in SHIPPED_RECIPES else Path(name)
 
 
 def recipe_path(name: str) -> Path:
@@ -37,8 +31,8 @@ def recipe_path(name: str) -> Path:
 def weights_path(name: str) -> Path:
     """What `--start-from` names."""
     path = _own_or_shipped(name, "weights", ".pt")
-    shipped = " or ".join(SHIPPED_RECIPES)
-    ways = f"NAME.checkpoint.pt, which `train` leaves beside NAME.onnx, or {shipped}"
+    shipped = ", ".join(SHIPPED_RECIPES)
+    ways = f"NAME.checkpoint.pt, which `train` leaves beside NAME.onnx, or one of {shipped}"
     if path.suffix.lower() == ".onnx":
         raise MaskTofError(
             f"{path} is an exported model, which cannot train on. Start from {ways}."
@@ -65,8 +59,8 @@ def _top_level(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
 def _beside(recipe: Path, key: str, text: str) -> str:
     """A file that a recipe names lies relative to that recipe."""
     is_file = {
-        "start_from": text not in SHIPPED_MODELS,
-        "mask": text.lower().endswith(".npy"),
+        "start_from": text not in SHIPPED_RECIPES,
+        "mask": text.lower().endswith((".npy", ".onnx")),
         "light_fields": True,
     }
     return str(recipe.parent / text) if is_file.get(key) else text

@@ -1,4 +1,5 @@
-import cv2
+import collections
+
 import numpy as np
 import pytest
 import torch
@@ -11,8 +12,10 @@ from masktof_cam.model.architectures import ARCHITECTURES
 from masktof_cam.model.export import export_onnx
 from masktof_cam.model.gathering import DonorScoreWeights, donor_scores, donor_steps, gathered
 from masktof_cam.model.neighbours import Neighbours
+from masktof_cam.optics.mask import Mask
 from masktof_cam.simulation import defects, layers, tof
 from masktof_cam.training.data.batches import Batch, make_batch
+from masktof_cam.training.data.random_masks import random_glass
 from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.data.simulator import render
 from masktof_cam.training.learned_mask import LearnedMask
@@ -71,6 +74,22 @@ def test_a_short_run_lowers_the_loss_and_changes_the_mask():
         trainer.step()
     assert trainer.loss(held_out, progress=1).item() < 0.9 * before
     assert trainer.mask.identity != start.identity
+
+
+def test_a_learned_mask_shows_every_shift():
+    trainer = Trainer(Recipe("fast", "square:3", True, steps=12, batch=1, scenes=2), CPU)
+    for _ in range(3):
+        trainer.step()
+    assert trainer.mask.cells.any((0, 2, 3)).all() and trainer.mask.cells.any((1, 2, 3)).all()
+
+
+def test_single_apertures_are_as_common_in_training_as_any_mixed_mask():
+    rng, counts = np.random.default_rng(0), collections.Counter()
+    for _ in range(1500):
+        views = Mask.from_glass(random_glass(rng)).cells.sum((0, 1))
+        counts[views.min(), views[views < 81].max(initial=0), np.sum(views > views.min())] += 1
+    most_mixed = max(count for (*_, wide), count in counts.items() if wide)
+    assert min(counts[9, 9, 0], counts[13, 13, 0]) >= most_mixed > 75
 
 
 def test_a_light_share_is_held_exactly():
@@ -135,6 +154,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
         ("fast", "gaussian", True),
         ("fast", "gaussian", False),
         ("quality", "gaussian", True),
+        ("quality-gathering", "gaussian", True),
         ("quality", "none", True),
     ],
 )
@@ -180,22 +200,9 @@ def test_the_donor_that_is_taken_has_the_best_of_the_scores_that_the_loss_teache
     assert (taken_mm.flatten() == donors_mm.gather(0, best)).float().mean() > 0.99
 
 
-def write_benchmark_scene(folder):
-    folder.mkdir()
-    (folder / "parameters.cfg").write_text(
-        "[intrinsics]\nfocal_length_mm = 100\nsensor_size_mm = 35\n[extrinsics]\nbaseline_mm = "
-        "50\nfocus_distance_m = 4\n"
-    )
-    cv2.imwrite(
-        str(folder / "gt_disp_lowres.pfm"),
-        (scenes.disc_field((100, 100)).truth_mm < 700).astype(np.float32),
-    )
-    cv2.imwrite(str(folder / "input_Cam040.png"), np.full((100, 100, 3), 200, np.uint8))
-
-
 def test_the_command_trains_for_a_users_mask_and_light_fields(run, npz, tmp_path):
     np.save("mine.npy", MASK.cells[:, :, :5, :5])
-    write_benchmark_scene(tmp_path / "fields")
+    scenes.write_benchmark_scene(tmp_path / "fields")
     train = (
         "train",
         "--arch",

@@ -12,16 +12,23 @@ from torch.nn import functional
 
 from masktof_cam.evaluation.capture_metrics import settled_points
 from masktof_cam.evaluation.real_lens_metrics import miss_mm
-from masktof_cam.optics.apertures import MIN_THROUGHPUT, MOMENT_BASIS, describe_apertures
+from masktof_cam.optics.apertures import (
+    MIN_THROUGHPUT,
+    MOMENT_BASIS,
+    describe_apertures,
+    widest_in_block,
+)
 from masktof_cam.simulation import defects
 from masktof_cam.simulation.layers import PATCH_PX, Shot
+from masktof_cam.simulation.shapes import log_uniform
 from masktof_cam.training.data.crests import crest_pixels
 from masktof_cam.training.data.scene_pool import ScenePool
 from masktof_cam.training.data.simulator import render
 from masktof_cam.training.learned_mask import mounted_apertures
-from masktof_cam.training.recipe import Recipe
+from masktof_cam.training.recipe import ANY_MASK, Recipe
 
 _BEYOND_REPAIR_SHARE = 0.06
+_BLOCK_ALIGNED_SHARE = 0.88
 
 
 @dataclass(frozen=True)
@@ -64,11 +71,16 @@ def _tiled(planes: Tensor) -> Tensor:
     return planes.repeat(1, 1, repeats, repeats)[..., :PATCH_PX, :PATCH_PX]
 
 
-def _valid(shot: Shot, amplitude: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _depth_factors(shot: Shot, amplitude: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """0 for a hole, and anything but 1 for a stray."""
+    factors = np.ones(amplitude.shape)
     if not shot.is_rough:
-        return np.ones(amplitude.shape, bool)
-    valid = amplitude > shot.noise_counts * rng.uniform(2, 8)  # the confidence threshold
-    return valid & ~defects.random_holes(rng, PATCH_PX) if rng.random() < 0.6 else valid
+        return factors
+    if rng.random() < 0.4:
+        is_stray = rng.random(factors.shape) < log_uniform(rng, 1e-3, 0.03)
+        factors[is_stray] = np.exp(rng.normal(0, 0.7, is_stray.sum()))
+    factors *= amplitude > shot.noise_counts * rng.uniform(2, 8)  # the confidence threshold
+    return factors * ~defects.random_holes(rng, PATCH_PX) if rng.random() < 0.6 else factors
 
 
 def _defocused_images(
@@ -78,7 +90,7 @@ def _defocused_images(
     noise = rng.standard_normal((count, PATCH_PX, PATCH_PX, 2), np.float32)
     depth_mm, amplitude = render(shots, apertures, to(noise))
     seen = zip(shots, amplitude.detach().cpu().numpy())
-    depth_mm = depth_mm * to([_valid(shot, light, rng) for shot, light in seen])
+    depth_mm = depth_mm * to([_depth_factors(shot, light, rng) for shot, light in seen])
     has_amplitude = [rng.random() > (0.3 if shot.is_rough else 0.02) for shot in shots]
     amplitude = amplitude * to(has_amplitude).view(-1, 1, 1)
     truth_mm = to([shot.field.truth_mm for shot in shots])
@@ -145,12 +157,26 @@ def make_batch(
     ]
     tiles = None if registered is None else registered.unflatten(-1, (9, 9))
     images, tiles = _mirror(torch.cat(parts), tiles, rng)
+    if tiles is not None and recipe.mask == ANY_MASK:
+        _align_blocks(images, tiles, rng)
     depth_mm, amplitude, truth_mm, is_crest, is_lost = (
         part.contiguous() for part in images.split([1, 1, 4, 1, 1], 1)
     )
     is_real_lens = to(np.arange(size) >= defocused).view(-1, 1, 1, 1)
     answers = truth_mm.detach(), is_crest.detach(), is_lost.detach()
     return Batch(depth_mm, amplitude, *answers, is_real_lens, tiles)
+
+
+def _align_blocks(images: Tensor, tiles: Tensor, rng: np.random.Generator) -> None:
+    """As a refiner does, in place. A net learns far sooner if wide pixels keep to one place.
+
+    Some images stay as they are, since a mask that is turned has every place somewhere.
+    """
+    for image, tile in zip(images, tiles):
+        shift = widest_in_block(tile.sum((2, 3)))
+        if any(shift) and rng.random() < _BLOCK_ALIGNED_SHARE:
+            image[:], tile[:] = image.roll(shift, (1, 2)), tile.roll(shift, (0, 1))
+            image[:2, : shift[0]] = image[:2, :, : shift[1]] = 0
 
 
 def _mirror(

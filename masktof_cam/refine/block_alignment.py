@@ -1,0 +1,56 @@
+"""Shifts a frame by a pixel, so that a mask's wide pixels lie where the net mostly saw them."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Callable
+
+import numpy as np
+
+from masktof_cam.optics.apertures import widest_in_block
+from masktof_cam.optics.mask import Mask
+from masktof_cam.optics.registration import Registration
+from masktof_cam.registration.flat_field import Prediction
+
+
+def margins_px(registration: Registration, mask: Mask, shape: tuple[int, int]) -> tuple[int, int]:
+    """The rows and columns, 0 or 1 of each, that put the widest pixels first in their blocks."""
+    return widest_in_block(Prediction(mask).image(registration.pose, shape) + 1)
+
+
+def _with_margins(registration: Registration, rows: int, columns: int) -> Registration:
+    """For an image with these on both sides, which keeps its centre."""
+    pose, outline = registration.pose, registration.covered_polygon_px
+    x, y = np.add(pose.offset_px, pose.sensor_step(columns, rows)).tolist()
+    return dataclasses.replace(
+        registration,
+        pose=dataclasses.replace(pose, offset_px=(x, y)),
+        covered_polygon_px=outline and tuple((x + columns, y + rows) for x, y in outline),
+    )
+
+
+class ShiftedBackend:
+    """Runs another back end on frames with a margin of holes."""
+
+    def __init__(
+        self,
+        new_backend: Callable[[tuple[int, int], Registration], Any],
+        shape: tuple[int, int],
+        registration: Registration,
+        margins: tuple[int, int],
+    ) -> None:
+        (height, width), (rows, columns) = shape, margins
+        larger = height + 2 * rows, width + 2 * columns
+        self._backend = new_backend(larger, _with_margins(registration, rows, columns))
+        self._images = np.zeros((2, *larger), np.float32)
+        self._inner = np.s_[:, rows : rows + height, columns : columns + width]
+
+    @property
+    def stage_seconds(self) -> tuple[float, float]:
+        return self._backend.stage_seconds
+
+    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
+        inner = self._images[self._inner]
+        with np.errstate(over="ignore"):
+            inner[0], inner[1] = depth_mm, 0 if amplitude is None else amplitude
+        return np.ascontiguousarray(self._backend.run(*self._images)[self._inner])
