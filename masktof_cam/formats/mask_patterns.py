@@ -47,12 +47,12 @@ def _discs(counts: list[int], tile_px: int) -> np.ndarray:
     return np.where(lattices[one_in], _disc(wide), _disc(narrow))
 
 
-def pattern_mask(spec: str, tile_px: int, rng: np.random.Generator) -> Mask | None:
+def pattern_mask(spec: str, tile_px: int, seed: int | np.random.Generator) -> Mask | None:
     """One of `PATTERNS`, if that is what `spec` names."""
     name, _, argument = spec.partition(":")
     row, column = (axis.reshape(9, 9, 1, 1) for axis in VIEW_OFFSETS.T)
     tile = np.ones((9, 9, tile_px, tile_px), bool)
-    per_pixel = (tile_px, tile_px)
+    per_pixel, rng = (tile_px, tile_px), np.random.default_rng(seed)
     try:
         if spec == "open":
             return Mask(tile)

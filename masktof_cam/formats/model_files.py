@@ -162,13 +162,15 @@ def load_mask(name: str | Path | None = None, tile_px: int = 8, seed: int = 0) -
     name = str(name or "default")
     if name in SHIPPED_MASKS:
         return read_mask_npy(models_folder() / SHIPPED_MASKS[name])
-    if name in SHIPPED_MODELS or name.lower().endswith(".onnx"):
+    is_npy, is_onnx = (name.lower().endswith(suffix) for suffix in (".npy", ".onnx"))
+    # `open` is a pattern first, as the model of that name has no mask.
+    if not (is_npy or is_onnx) and (pattern := pattern_mask(name, tile_px, seed)):
+        return pattern
+    if is_onnx or name in SHIPPED_MODELS:
         if (mask := load_model(name).info.mask) is None:
             raise MaskTofError(f"The model {name} is for a camera with no mask.")
         return mask
-    if pattern := pattern_mask(name, tile_px, np.random.default_rng(seed)):
-        return pattern
-    if name.lower().endswith(".npy") or Path(name).is_file():
+    if is_npy or Path(name).is_file():
         return read_mask_npy(Path(name))
     known = ", ".join((*SHIPPED_MASKS, *PATTERNS))
     raise MaskTofError(f"Unknown mask {name!r}. Use {known}, a .npy file or a model.")

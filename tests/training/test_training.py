@@ -85,11 +85,11 @@ def test_a_learned_mask_shows_every_shift():
 
 def test_single_apertures_are_as_common_in_training_as_any_mixed_mask():
     rng, counts = np.random.default_rng(0), collections.Counter()
-    for _ in range(1500):
+    for _ in range(5000):
         views = Mask.from_glass(random_glass(rng)).cells.sum((0, 1))
         counts[views.min(), views[views < 81].max(initial=0), np.sum(views > views.min())] += 1
     most_mixed = max(count for (*_, wide), count in counts.items() if wide)
-    assert min(counts[9, 9, 0], counts[13, 13, 0]) >= most_mixed > 75
+    assert min(counts[9, 9, 0], counts[13, 13, 0]) >= most_mixed > 250
 
 
 def test_a_light_share_is_held_exactly():
