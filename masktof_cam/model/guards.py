@@ -1,4 +1,4 @@
-"""Promises to users that hold whatever the weights are. Training sees them too."""
+"""Promises to users that hold whatever the weights are."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from masktof_cam.model.neighbours import DIRECTIONS, Neighbours, scaled, window_
 
 #: Depths that span less than this share of the farthest are surface relief, and hold no edge.
 RELIEF_SHARE = 0.02
-_NO_NOISE_SHARE = 5e-5
+_NO_NOISE_SHARE, _DEEP_GAP_SHARE, _SLACK_SHARE = 5e-5, 0.5, 0.005
 #: Two depths agree within this distance, or this share of the depth if that is more.
 _AGREE_MM, _AGREE_SHARE = 50.0, 0.03
 _MOST_DISSENT, _MOST_AGREEMENTS_MOVED = 3, 1.5
@@ -53,6 +53,22 @@ def is_thrown(depth_mm: Tensor, donor_mm: Tensor) -> Tensor:
     ]
     is_settled = functools.reduce(torch.add, dissents) < _MOST_DISSENT + 0.5
     return is_settled & ((donor_mm - depth_mm).abs() > agree_mm * _MOST_AGREEMENTS_MOVED)
+
+
+def _smaller(first: Tensor, second: Tensor) -> Tensor:
+    return torch.where(first.abs() < second.abs(), first, second)
+
+
+def beside_a_measurement(result_mm: Tensor, depth_mm: Tensor, relative_span: Tensor) -> Tensor:
+    """A mean never ends in the middle of a deep gap, but by the closest point measured around."""
+    off_mm = depth_mm - result_mm
+    for distance_px in (1, 2, 3):
+        others = _eight_around(depth_mm, distance_px)
+        offs_mm = (torch.where(each > 0, each, depth_mm) - result_mm for each in others)
+        off_mm = _smaller(off_mm, functools.reduce(_smaller, offs_mm))
+    slack_mm = (result_mm + off_mm) * _SLACK_SHARE
+    held_mm = result_mm + off_mm - off_mm.minimum(slack_mm).maximum(slack_mm * -1)
+    return torch.where(relative_span > _DEEP_GAP_SHARE, held_mm, result_mm)
 
 
 def most_confidence(depth_mm: Tensor) -> Tensor:

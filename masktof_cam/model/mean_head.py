@@ -45,6 +45,7 @@ class Prediction(NamedTuple):
 
     refined_mm: Tensor
     confidence: Tensor
+    unguarded_mm: Tensor  # before the last guard, which would hide a hedge from the loss
     right_logit: Tensor  # that the result is right
     trust_logit: Tensor  # of the first mean
     earlier_mm: tuple[Tensor, Tensor]  # the depth that the net expected, and the first mean
@@ -97,9 +98,11 @@ def predict(
     for distance_px, hold in zip((*architecture.smoothing_px, 1), finishing.holds(architecture)):
         result_mm = smoothed(result_mm, distance_px, stiffness, planes[hold])
     result_mm = finishing.within_the_nudge(result_mm, mean_mm)
+    held_mm = guards.beside_a_measurement(result_mm.detach(), depth_mm, features.relative_span)
     return Prediction(
-        finishing.smoothed_by(smoothing, depth_mm, result_mm, may_move),
+        finishing.smoothed_by(smoothing, depth_mm, held_mm, may_move),
         finishing.confidence(nudged_mm, may_move, features, planes),
+        finishing.smoothed_by(smoothing, depth_mm, result_mm, may_move),
         planes["right"],
         planes["trust 0"],
         (expected_mm, first_mm),

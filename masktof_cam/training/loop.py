@@ -76,9 +76,8 @@ class Trainer:
             self._carry_over(start)
         # A mask that came with the checkpoint needs the scenes that a named one gets.
         has_stored_mask = self._mask is not None and recipe.mask == "none"
-        self._batch_recipe = (
-            dataclasses.replace(recipe, mask="stored") if has_stored_mask else recipe
-        )
+        mask = "stored" if has_stored_mask else recipe.mask
+        self._batch_recipe = dataclasses.replace(recipe, mask=mask)
         self._pool = ScenePool(self._batch_recipe)
         self._optimisers = net_optimisers(self.net, recipe.only_smoothing)
         self._mask_optimiser = (
@@ -140,8 +139,8 @@ class Trainer:
         if isinstance(prediction, mean_head.Prediction):
             if recipe.loss == "surface":
                 return mean_loss(prediction, truth, progress, recipe.only_smoothing)
-            doubt = doubt_loss(prediction.right_logit, prediction.refined_mm, truth)
-            return self._paper_loss(prediction.refined_mm, batch) + doubt
+            doubt = doubt_loss(prediction.right_logit, prediction.unguarded_mm, truth)
+            return self._paper_loss(prediction.unguarded_mm, batch) + doubt
         if recipe.loss == "surface":
             return gathering_loss(prediction, truth, rings, progress, recipe.only_smoothing)
         refined_mm = with_soft_gradient(prediction, truth, rings)
@@ -203,11 +202,9 @@ class Trainer:
         if mask is not None and logits is not None and torch.equal(mask.logits.cpu(), logits):
             carried.append("mask")
         self._first_progress = 0.0
-        what = (
-            f"Only its {' and '.join(carried)} carried over" if carried else "Nothing carried over"
-        )
+        what = f"Only its {' and '.join(carried)}" if carried else "Nothing"
         warn(
-            f"{stored.path} is from an earlier release, with another net. {what}, "
+            f"{stored.path} is from an earlier release, with another net. {what} carried over, "
             "and training starts from step 0."
         )
 

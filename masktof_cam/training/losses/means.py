@@ -51,7 +51,7 @@ def _real_lens_loss(
 def mean_loss(
     prediction: Prediction, truth: Truth, progress: float, only_smoothing: bool
 ) -> Tensor:
-    result_mm = prediction.refined_mm
+    result_mm = prediction.unguarded_mm
     strictness = min(max((progress - _STRICT_FROM) / _STRICT_OVER, 0), 1)
     total = _CONFIDENCE_WEIGHT * doubt_loss(prediction.right_logit, result_mm, truth)
     # The defocused patches of a batch come first.
