@@ -15,7 +15,8 @@ from masktof_cam.registration.flat_field import Prediction
 
 def margins_px(registration: Registration, mask: Mask, shape: tuple[int, int]) -> tuple[int, int]:
     """The rows and columns, 0 or 1 of each, that put the widest pixels first in their blocks."""
-    return widest_in_block(Prediction(mask).image(registration.pose, shape) + 1)
+    light = Prediction(mask).image(registration.pose, shape) + 1
+    return widest_in_block(light) if min(shape) > 1 else (0, 0)
 
 
 def _with_margins(registration: Registration, rows: int, columns: int) -> Registration:
