@@ -133,9 +133,8 @@ class TargetAndRoom:
     def misses_mm(self, points_mm: np.ndarray) -> np.ndarray:
         """From the closer surface. Across metres, mixed pixels also land before the target."""
         depth_mm, ends_mm = points_mm[..., 2], self.ends_mm
-        return np.minimum(
-            *(np.abs(depth_mm - depth_mm.clip(*ends)) for ends in (ends_mm[:2], ends_mm[2:]))
-        )
+        on_target, on_room = depth_mm.clip(*ends_mm[:2]), depth_mm.clip(*ends_mm[2:])
+        return np.minimum(np.abs(depth_mm - on_target), np.abs(depth_mm - on_room))
 
 
 def find_target(

@@ -45,10 +45,7 @@ class _Lane:
     """One thread's session, and the bands that it runs in turn."""
 
     def __init__(
-        self,
-        session: Session,
-        bands: list[tuple[range, range, dict[str, np.ndarray]]],
-        width: int,
+        self, session: Session, bands: list[tuple[range, range, dict[str, np.ndarray]]], width: int
     ) -> None:
         self._shape = len(bands[0][1]), width
         self._dark = np.zeros((1, 1, *self._shape), np.float32)

@@ -27,11 +27,8 @@ _CONTRAST_RADIUS = 2  # in blocks
 
 
 def _as_image(blocks: np.ndarray) -> np.ndarray:
-    return (
-        blocks.reshape(2, 2, *blocks.shape[1:])
-        .transpose(2, 0, 3, 1)
-        .reshape(-1, 2 * blocks.shape[2])
-    )
+    _, rows, columns = blocks.shape
+    return blocks.reshape(2, 2, rows, columns).transpose(2, 0, 3, 1).reshape(2 * rows, -1)
 
 
 def _window_sum(blocks: np.ndarray, radius: int) -> np.ndarray:
@@ -43,10 +40,8 @@ def _candidates_mm(
     blocks_mm: np.ndarray, valid: np.ndarray, mean_mm: np.ndarray, around: Neighbourhood
 ) -> list[np.ndarray]:
     """The nearest and the farthest depths around each block, means, and its neighbours' means."""
-    extremes = (
-        (cv2.erode, (blocks_mm + _BEYOND_MM * (1 - valid)).min(0)),
-        (cv2.dilate, blocks_mm.max(0)),
-    )
+    nearest_mm = (blocks_mm + _BEYOND_MM * (1 - valid)).min(0)
+    extremes = (cv2.erode, nearest_mm), (cv2.dilate, blocks_mm.max(0))
     found = [
         spread(plane, np.ones((2 * radius + 1,) * 2, np.uint8))
         for spread, plane in extremes

@@ -9,13 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from masktof_cam.errors import MaskTofError, warn
-from masktof_cam.formats.claims import (
-    FileClaim,
-    FolderClaim,
-    check_replaceable,
-    shortened,
-    writing,
-)
+from masktof_cam.formats.claims import FileClaim, FolderClaim, check_replaceable, shortened, writing
 from masktof_cam.formats.intrinsics import intrinsics_to_json
 from masktof_cam.formats.output import json_bytes
 from masktof_cam.frame import Frame, StreamInfo
