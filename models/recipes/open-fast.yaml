@@ -2,9 +2,9 @@
 arch: fast
 mask: none
 loss: surface
-steps: 24000
+steps: 13000
 batch: 16
-scenes: 12000
+scenes: 10000
 defocused_share: 0.03
 seed: 0
 

@@ -2,10 +2,10 @@
 arch: quality
 mask: none
 loss: surface
-steps: 16000
+steps: 11000
 batch: 16
-scenes: 12000
-defocused_share: 0.1
+scenes: 10000
+defocused_share: 0.04
 seed: 0
 
 # The cameras that it is trained for, each from the least to the most.

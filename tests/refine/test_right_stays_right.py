@@ -48,13 +48,18 @@ def test_a_stray_goes_back_and_attracts_no_other_point(name, ridge_mm):
     ).all()
 
 
-@pytest.mark.parametrize("angle_deg", [0, 25, 45, 100])
-def test_the_default_model_keeps_a_ridge_one_pixel_wide(angle_deg):
-    height_mm, angle = -150, np.radians(angle_deg)
-    cover = np.clip(1 - np.abs((COLUMNS - 48) * np.cos(angle) + (ROWS - 36) * np.sin(angle)), 0, 1)
-    depth_mm = np.random.default_rng(0).normal(5000 + height_mm * cover, 12)
-    kept_shares = (refined_mm("open", depth_mm) - 5000)[cover > 0.8] / height_mm
-    assert np.mean(kept_shares > 0.4) > 0.85
+@pytest.mark.parametrize("height_mm, least_share", [(-150, 0.85), (150, 0.44)])
+def test_the_default_model_keeps_a_ridge_one_pixel_wide_and_half_of_a_groove(
+    height_mm, least_share
+):
+    kept_shares = []
+    for angle in np.radians([0, 25, 45, 100]):
+        across_px = (COLUMNS - 48) * np.cos(angle) + (ROWS - 36) * np.sin(angle)
+        cover = np.clip(1 - np.abs(across_px), 0, 1)
+        depth_mm = np.random.default_rng(0).normal(5000 + height_mm * cover, 12)
+        heights = (refined_mm("open", depth_mm) - 5000)[cover > 0.8] / height_mm
+        kept_shares.append(np.mean(heights > 0.4))
+    assert (min if height_mm < 0 else np.mean)(kept_shares) > least_share
 
 
 @plain_models
@@ -77,7 +82,7 @@ def test_a_wire_that_no_pixel_sees_alone_stays_and_is_doubted(name):
     refined, crests = protocol.refine(raw, load_model(name)), Crests.find(raw.depth_mm)
     assert crests.pixels.sum() > 50 and crests.lost(refined.depth_mm).mean() < 0.05
     is_mixed = np.abs(refined.depth_mm - 1950) < 220
-    assert is_mixed.sum() > 50 and np.mean(refined.confidence[is_mixed] < 0.5) > 0.72
+    assert is_mixed.sum() > 50 and np.mean(refined.confidence[is_mixed] < 0.5) > 0.85
 
 
 @plain_models

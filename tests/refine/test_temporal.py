@@ -65,7 +65,7 @@ def test_motion_leaves_no_trail(motion):
     assert wrong_ratio <= 1.02 and off_ratio <= 1.001
     # On the bin's steep walls, the true depth of a pixel lies between its four samples. Noise
     # carries a point towards one of them, so taking the noise away raises the MAE a little.
-    assert mae_ratio <= 1.048
+    assert mae_ratio <= 1.04
 
 
 @pytest.mark.filterwarnings("error")
