@@ -26,9 +26,9 @@ from masktof_cam.registration.flat_field import FlatField
 
 #: `quality`'s MAE as a multiple of its aligned one, by misalignment and by blur, in pixels.
 #: From the tolerances in calibration/README.md.
-_LOSS_BY_MISALIGNMENT = ((0, 1 / 9, 2 / 9, 3 / 9, 1 / 2), (1.0, 1.45, 2.1, 2.7, 2.35))
-_LOSS_BY_BLUR = ((0, 0.1, 0.2), (1.0, 1.2, 1.8))
-_NO_MASK_LOSS = 2.0
+_LOSS_BY_MISALIGNMENT = ((0, 1 / 9, 2 / 9, 3 / 9, 1 / 2), (1.0, 1.6, 2.4, 3.0, 2.8))
+_LOSS_BY_BLUR = ((0, 0.1, 0.2), (1.0, 1.3, 2.2))
+_NO_MASK_LOSS = 2.6
 _MAX_BLUR_PX = 0.16
 _MIN_SIDE_PX, _SEARCH_SIDE_PX = 48, 512
 #: A print or a fence has a few peaks; a mask's tile has many.

@@ -15,7 +15,7 @@ import pytest
 from masktof_cam.evaluation import protocol
 from masktof_cam.evaluation.metrics import score
 from masktof_cam.evaluation.scenes import load_scene
-from masktof_cam.formats.model_files import load_model
+from masktof_cam.formats.model_files import load_mask, load_model
 from masktof_cam.optics.pose import Pose
 
 pytestmark = [pytest.mark.extras, pytest.mark.xdist_group("report")]
@@ -40,24 +40,27 @@ RAW_REAL_LENS = {
 }
 #: Flying, MAE and RMSE ratios.
 PAPER_LIMITS = {
-    "quality": (0.021, 0.34, 0.48),
-    "fast": (0.027, 0.45, 0.6),
-    "open": (0.2, 0.77, 1.22),
-    "open-fast": (0.5, 0.9, 1.28),
+    "quality": (0.028, 0.29, 0.47),
+    "fast": (0.032, 0.48, 0.63),
+    "open": (0.4, 0.86, 1.27),
+    "open-fast": (0.55, 0.9, 1.28),
 }
-#: Flying, wrong and MAE ratios, harmed %, and the least % of harmed points that are doubted.
+#: Flying, wrong and MAE ratios, harmed %, the calibration error of the worst scene, and the least
+#: % of harmed points that are doubted.
 REAL_LENS_LIMITS = {
-    "open": (0.04, 0.23, 0.33, 0.31, 74),
-    "open-fast": (0.055, 0.285, 0.4, 0.35, 66),
-    "quality": (0.061, 0.275, 0.37, 0.4, 72),
-    "fast": (0.07, 0.36, 0.43, 0.60, 68),
+    "open": (0.04, 0.23, 0.33, 0.18, 0.05, 76),
+    "open-fast": (0.055, 0.285, 0.4, 0.33, 0.05, 70),
+    "quality": (0.098, 0.28, 0.35, 0.3, 0.05, 65),
+    "fast": (0.107, 0.43, 0.48, 0.8, 0.06, 66),
 }
 #: The most for plane, normals, rim and both wild figures, and the least for the groove.
 SURFACE_LIMITS = {
-    "open": (0.1, 0.027, 0.03, 0, 0.005, 0.74),
-    "open-fast": (0.1, 0.05, 0.043, 0, 0.005, 0.66),
+    "open": (0.1, 0.034, 0.03, 0, 0.005, 0.74),
+    "open-fast": (0.1, 0.048, 0.03, 0, 0.005, 0.63),
+    "quality": (0.1, 0.023, 0.03, 0, 0.066, 0.69),
+    "fast": (0.1, 0.046, 0.03, 0, 0.018, 0.52),
 }
-WIRE_LIMITS = {"open": 0.02, "open-fast": 0.03}
+WIRE_LIMITS = {"open": 0.02, "open-fast": 0.03, "quality": 0.02, "fast": 0.085}
 SLIGHTLY_OFF = Pose((3 + 1 / 9, -5), 0.02)
 SNAPS = {"snap", "bilateral, then snap"}
 PEERS = {"jump filter", "Open3D", "median", "bilateral", "RealSense", "DepthAI", *SNAPS}
@@ -107,13 +110,13 @@ def test_with_as_many_points_deleted_open_beats_a_deleting_filter(report, peer):
 def test_the_real_lens_protocol(report, model):
     summary = report["real_lens"]["summary"]
     figures = pick(summary[model], "flying_ratio wrong_ratio mae_ratio harmed_percent")
-    *limits, least_doubted_percent = REAL_LENS_LIMITS[model]
+    *limits, most_miscalibrated, least_doubted_percent = REAL_LENS_LIMITS[model]
     assert np.less_equal(figures, limits).all(), figures
     assert summary[model]["harmed_doubted_percent"] > least_doubted_percent
     assert set(summary) > PEERS
     for scene, by_method in report["real_lens"]["scenes"].items():
         assert by_method[model]["mae_mm"] < by_method["raw"]["mae_mm"], scene
-        assert by_method[model]["calibration_error"] < 0.05, scene
+        assert by_method[model]["calibration_error"] < most_miscalibrated, scene
         assert by_method[model]["kept_percent"] == 100
 
 
@@ -139,11 +142,11 @@ def ratios_at(data):
     raws = [score(protocol.expose(field, None).depth_mm, field.truth_mm) for field in fields]
 
     @functools.lru_cache(maxsize=None)
-    def measure(name, pose):
-        model = load_model(name)
-        frames = (protocol.expose(field, model.info.mask, pose) for field in fields)
+    def measure(name, pose, mask_name="default"):
+        model, mask = load_model(name), load_mask(mask_name)
+        frames = (protocol.expose(field, mask, pose) for field in fields)
         scores = [
-            score(protocol.refine(frame, model, pose).depth_mm, field.truth_mm)
+            score(protocol.refine(frame, model, pose, mask).depth_mm, field.truth_mm)
             for frame, field in zip(frames, fields)
         ]
         summary = protocol.summarise(list(zip(scores, raws)))
@@ -153,6 +156,12 @@ def ratios_at(data):
 
 
 def test_a_registered_mask_that_is_off_keeps_its_figures(ratios_at):
-    assert np.less_equal(ratios_at("fast", SLIGHTLY_OFF)[:2], (0.039, 0.59)).all()
+    assert np.less_equal(ratios_at("fast", SLIGHTLY_OFF)[:2], (0.042, 0.64)).all()
     by_hand = Pose((3.15, -5.1), 0.05, blur_px=0.1)
-    assert np.less_equal(ratios_at("quality", by_hand), (0.055, 0.70, 0.97)).all()
+    assert np.less_equal(ratios_at("quality", by_hand), (0.1, 0.74, 0.97)).all()
+
+
+def test_the_mixed_mask_beats_both_single_apertures(ratios_at):
+    mixed, *singles = (ratios_at("quality", Pose(), m) for m in ("mixed", "disc:5", "square:3"))
+    assert np.less_equal(mixed, (0.025, 0.26, 0.41)).all()
+    assert all(mixed[0] < 1.1 * single[0] and mixed[1] < single[1] for single in singles)

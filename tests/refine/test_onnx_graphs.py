@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.extras, pytest.mark.parametrize("name", SHIPPED_MODELS
 #: Reciprocal, which torch writes for 1 / x, is not in 8.0.
 IN_TENSORRT_8_2 = {
     *("Abs", "Add", "And", "Cast", "Clip", "Concat", "Conv", "ConvTranspose", "DepthToSpace"),
-    *("Div", "Greater", "Less", "Max", "MaxPool", "Min", "Mul", "Not", "Or", "Pad", "Relu"),
+    *("Div", "Exp", "Greater", "Less", "Max", "MaxPool", "Min", "Mul", "Not", "Or", "Pad", "Relu"),
     *("Resize", "Sigmoid", "Slice", "Softsign", "Split", "Sqrt", "Sub", "Where"),
 }
 

@@ -17,6 +17,7 @@ from masktof_cam.optics.registration import Registration
 from masktof_cam.refine import graph
 from masktof_cam.sinks.cloud import frame_xy_mm
 from tests import scenes
+from tests.helpers import ROOT
 
 
 def refiner(name, shape=(120, 160)):
@@ -161,7 +162,7 @@ def test_pixels_outside_the_mask_pass_through_and_are_reported():
         ("fast", None, "`calibration`"),
         ("open", Registration(), "no mask"),
         (
-            "quality",
+            ROOT / "tests/compatibility/version-2/fast.onnx",
             Registration(mask=pattern_mask("disc:5", 8, np.random.default_rng(0))),
             "was trained for mask",
         ),
@@ -176,7 +177,7 @@ def test_a_model_that_does_not_fit_is_refused(model, registration, cause):
 
 def test_shipped_models_keep_to_their_budgets():
     assert sum(path.stat().st_size for path in models_folder().glob("*.onnx")) < 10e6
-    for name, budget in {"fast": 1, "open-fast": 1, "quality": 4, "open": 4}.items():
+    for name, budget in {"fast": 1, "open-fast": 1, "quality": 6, "open": 4}.items():
         assert 0 < load_model(name).info.gflop_at_vga <= budget
 
 

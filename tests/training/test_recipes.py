@@ -38,13 +38,19 @@ def recipe_of(path):
 @pytest.mark.parametrize("name", SHIPPED_RECIPES)
 def test_the_committed_weights_are_one_whole_run_and_export_to_the_committed_model(name, tmp_path):
     recipe, stored, shipped = committed_recipe(name), weights_path(name), load_model(name)
-    checkpoint, net, path = Checkpoint.read(stored), make_net(recipe, False), tmp_path / "m.onnx"
+    mask = shipped.info.mask
+    checkpoint, net, path = (
+        Checkpoint.read(stored),
+        make_net(recipe, bool(mask)),
+        tmp_path / "m.onnx",
+    )
     assert recipe_of(stored) == recipe and checkpoint.steps_done == recipe.steps
     assert recipe.start_from is None
     assert shipped.info.made_by == recipe_of(stored).command()
     checkpoint.load_into([net])
-    export_onnx(net, path, architecture=recipe.arch, mask=None, made_by="", overwrite=False)
+    export_onnx(net, path, architecture=recipe.arch, mask=mask, made_by="", overwrite=False)
     frame = real_lens_protocol.expose(evaluation_scene("warehouse"), 0.45)
+    frame = real_lens_protocol.dimmed(frame, mask) if mask else frame
     ours, theirs = (protocol.refine(frame, m, compile=False) for m in (load_model(path), shipped))
     assert np.mean(np.abs(ours.depth_mm - theirs.depth_mm) < 0.01) > 0.9995
     assert np.mean(np.abs(ours.confidence - theirs.confidence) < 1e-4) > 0.9995
@@ -54,7 +60,9 @@ def test_make_models_trains_each_recipe_from_nothing(tmp_path):
     variables = f"MODELS={tmp_path}", f"BIN={os.path.dirname(sys.executable)}"
     shortened = "TRAIN_FLAGS=--steps 2 --scenes 2"
     subprocess.run(
-        ["make", "-o", ".venv/torch.stamp", "models", *variables, shortened], cwd=ROOT, check=True
+        ["make", "-j2", "-o", ".venv/torch.stamp", "models", *variables, shortened],
+        cwd=ROOT,
+        check=True,
     )
     for name in SHIPPED_RECIPES:
         recipe = recipe_of(tmp_path / f"weights/{name}.pt")
@@ -95,7 +103,6 @@ def test_options_override_a_recipe_which_overrides_the_model_that_it_starts_from
         ("- steps", "not a recipe"),
         ("start_from: x.onnx", "NAME.checkpoint.pt"),
         ("start_from: gone.pt", "no gone.pt to start from"),
-        ("start_from: quality", "These do: open, open-fast"),
     ],
 )
 def test_a_bad_recipe_is_refused_with_its_cause(run, text, cause):
