@@ -8,7 +8,7 @@ INSTALL_EDITABLE := PYTHONWARNINGS="ignore:Editable installation" $(BIN)/pip ins
 # A rig as it might be after alignment: upside down, mirrored, and a little off.
 RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
 
-.PHONY: models demo test test-py38 install-py38 lint
+.PHONY: models mixed-mask demo test test-py38 install-py38 lint
 
 demo: .venv/base.stamp
 	@echo "== An ordinary camera: record it, refine it, and draw what changed"
@@ -22,9 +22,12 @@ demo: .venv/base.stamp
 	$(CAM) fp-ratio $(OUT)/open.mcap $(OUT)/masked.mcap -o $(OUT)/fp-ratio.png --overwrite
 	@echo "== Look at $(OUT)/before-after.png and $(OUT)/fp-ratio.png"
 
-# Each is one run of its recipe on one core, so `make -j2 models` trains both at once.
+# Each is one run of its recipe on one core, so `make -j2 models` trains two at once.
 # A run that was stopped goes on from its checkpoint.
-models: model-open model-open-fast
+models: model-open model-open-fast model-quality model-fast
+
+mixed-mask: .venv/base.stamp
+	$(BIN)/python -m benchmarks.find_mask $(MODELS)/masks/mixed.npy --overwrite
 
 model-%: .venv/torch.stamp
 	OMP_NUM_THREADS=1 $(CAM) train --recipe models/recipes/$*.yaml --device cpu --threads 1 \
