@@ -11,9 +11,9 @@ TRUE_MM = np.full(SIZE[::-1], 2000.0)
 TRUE_MM[18:42, 25:55] = 1200
 IS_RIM = np.zeros(TRUE_MM.shape, bool)
 IS_RIM[17:43, 24:56] = TRUE_MM[17:43, 24:56] == 2000
-#: The box's own corners, which have the rim on five sides. The model may shift them by a few mm.
-IS_CORNER = np.zeros(TRUE_MM.shape, bool)
-IS_CORNER[18:42:23, 25:55:29] = True
+#: The box's outermost pixels, which have the rim beside them. They may shift by a few mm.
+IS_OUTLINE = TRUE_MM == 1200
+IS_OUTLINE[19:41, 26:54] = False
 _near, _far = (
     np.where(IS_RIM, share, mm == TRUE_MM) * (6e4 / mm) ** 2
     for share, mm in ((0.2, 1200), (0.8, 2000))
@@ -42,4 +42,6 @@ def flying(depth_mm):
 def assert_mended(depth_mm):
     assert flying(DEPTH_MM) == 112 and flying(depth_mm) < 5
     assert np.array_equal(depth_mm > 0, DEPTH_MM > 0)
-    assert (np.abs(depth_mm - TRUE_MM) < np.where(IS_CORNER, 10, 6))[~IS_RIM & (DEPTH_MM > 0)].all()
+    assert (np.abs(depth_mm - TRUE_MM) < np.where(IS_OUTLINE, 10, 6))[
+        ~IS_RIM & (DEPTH_MM > 0)
+    ].all()

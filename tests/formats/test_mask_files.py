@@ -18,7 +18,7 @@ def test_npy_is_the_tile_that_both_masked_models_hold(run):
         cells, load_mask("quality").cells
     )
     assert "--overwrite" in run("mask", "export", "-o", "m.npy", status=1)
-    assert "no mask" in run("mask", "export", "--mask", "open", "-o", "n.npy", status=1)
+    assert "no mask" in run("mask", "export", "--mask", "open-fast", "-o", "n.npy", status=1)
 
 
 @pytest.mark.parametrize("polarity, clear", [("clear", 255), ("opaque", 0)])

@@ -206,7 +206,7 @@ def test_repairs_guide_the_net_and_are_not_written(tmp_path):
         smoothing=0,
     )
     after = np.load(tmp_path / "b.npz")["depth_mm"]
-    is_flat = ~(box.IS_RIM | box.IS_CORNER)
+    is_flat = ~(box.IS_RIM | box.IS_OUTLINE)
     assert np.array_equal(after[is_flat], stored[is_flat])
     assert box.flying((after / share)[box.IS_RIM]) < 5
 

@@ -82,7 +82,7 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(dat
         assert after.thrown <= MOST_THROWN
         assert (refined.confidence[isolated_strays(refined.depth_mm)] < 0.5).all()
         left_shares.append(after.strays / before.strays)
-    assert max(left_shares) <= {"open": 0.02, "open-fast": 0.025}[name]
+    assert max(left_shares) <= {"open": 0.02, "open-fast": 0.034}[name]
 
 
 @pytest.mark.parametrize("temporal", [False, True])

@@ -52,7 +52,7 @@ def test_compiled_fast_reads_few_planes_of_the_mask_and_has_one_stem():
     plan = make_plan(graph, host_targets()[0].most_fused_channels)
     assert [node.channels for node in plan.inputs if node.is_fixed] == [4, 4]
     nodes = [node for stage in plan.stages for node in stage.computes]
-    assert (16, 9, 4) in [node.weights.shape for node in nodes if isinstance(node, Product)]
+    assert (16, 10, 4) in [node.weights.shape for node in nodes if isinstance(node, Product)]
 
 
 @pytest.mark.parametrize("name", SHIPPED_MODELS)
