@@ -17,15 +17,15 @@ import click
 
 from masktof_cam import open_source
 from masktof_cam.cli.tables import echo_table
+from masktof_cam.compiler.codegen.cuda import CudaCode, cuda_code
+from masktof_cam.compiler.graph.nodes import Graph, Read
+from masktof_cam.compiler.plan.layout import Layout
+from masktof_cam.compiler.plan.stages import Stage, make_plan
+from masktof_cam.compiler.targets import CUDA
 from masktof_cam.formats.model_files import load_model
-from masktof_cam.fusion.cuda_code import CudaCode, cuda_code
-from masktof_cam.fusion.layout import Layout
-from masktof_cam.fusion.nodes import Graph, Read
-from masktof_cam.fusion.planning import Stage, make_plan
-from masktof_cam.fusion.targets import CUDA
 from masktof_cam.refine import compiled
 from masktof_cam.refine.mask_inputs import mask_input_channels, whole_mask_inputs
-from tests.fusion.arm import run_under_qemu, tool
+from tests.compiler.arm import run_under_qemu, tool
 
 PIXELS = 640 * 480
 # Published figures for a TX2 at full clocks.

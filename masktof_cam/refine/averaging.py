@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 
-from masktof_cam.fusion.formulas import Plane, formula_graph
+from masktof_cam.compiler.graph.formulas import Plane, formula_graph
 
 _MAX_AVERAGED = 16
 #: A pixel has changed beyond this many sigmas, and a 7 x 7 window has drifted beyond this many.

@@ -12,16 +12,16 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from masktof_cam.compiler.codegen.machine_code import host_targets
+from masktof_cam.compiler.graph.lowering import lower
+from masktof_cam.compiler.graph.nodes import Graph
+from masktof_cam.compiler.limits import NotCompiledError
+from masktof_cam.compiler.plan.layout import Layout
+from masktof_cam.compiler.runtime.cpu import CpuProgram
+from masktof_cam.compiler.runtime.cuda import CudaProgram
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
-from masktof_cam.fusion.cpu import CpuProgram
-from masktof_cam.fusion.cuda import CudaProgram
-from masktof_cam.fusion.layout import Layout
-from masktof_cam.fusion.limits import NotCompiledError
-from masktof_cam.fusion.lowering import lower
-from masktof_cam.fusion.machine_code import host_targets
-from masktof_cam.fusion.nodes import Graph
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.images import MAX_AMPLITUDE, MAX_DEPTH_MM
 from masktof_cam.refine.mask_inputs import mask_input_channels, whole_mask_inputs

@@ -8,13 +8,13 @@ from typing import Callable
 import numpy as np
 import onnx
 
+from masktof_cam.compiler.codegen.machine_code import host_targets
+from masktof_cam.compiler.graph.lowering import lower
+from masktof_cam.compiler.limits import NotCompiledError
+from masktof_cam.compiler.plan.layout import Layout, padded_shape
+from masktof_cam.compiler.runtime.cpu import CpuProgram
+from masktof_cam.compiler.runtime.images import Images
 from masktof_cam.errors import warn
-from masktof_cam.fusion.cpu import CpuProgram
-from masktof_cam.fusion.images import Images
-from masktof_cam.fusion.layout import Layout, padded_shape
-from masktof_cam.fusion.limits import NotCompiledError
-from masktof_cam.fusion.lowering import lower
-from masktof_cam.fusion.machine_code import host_targets
 from masktof_cam.refine.images import pad_to
 from masktof_cam.refine.runtime import Session, core_count
 from masktof_cam.refine.self_check import require_agreement

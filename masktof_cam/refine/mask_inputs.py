@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from masktof_cam.compiler.plan.layout import padded_shape
 from masktof_cam.formats.model_files import Model
-from masktof_cam.fusion.layout import padded_shape
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, aperture_moments, describe_apertures
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.images import pad_to

@@ -9,11 +9,11 @@ from typing import Union
 
 import numpy as np
 
+from masktof_cam.compiler.limits import NotCompiledError
 from masktof_cam.errors import MaskTofError, UsageError, warn
 from masktof_cam.formats.model_files import Model, load_model
 from masktof_cam.formats.model_graphs import has_smoothing, read_graph
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.fusion.limits import NotCompiledError
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.allocator import reuse_freed_memory
 from masktof_cam.refine.block_alignment import ShiftedBackend, margins_px

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from masktof_cam.compiler.runtime.cuda_driver import load_driver
 from masktof_cam.errors import MaskTofError, UsageError
-from masktof_cam.fusion.cuda_driver import load_driver
 from masktof_cam.refine.runtime import PROVIDERS, built_in_providers
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from masktof_cam.compiler.codegen.cache import cache_root
 from masktof_cam.errors import MaskTofError, first_line, warn
 from masktof_cam.formats.model_files import LOG_FATAL_ONLY, import_onnxruntime
-from masktof_cam.fusion.cache import cache_root
 
 #: Best first.
 PROVIDERS = {

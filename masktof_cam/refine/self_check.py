@@ -8,7 +8,7 @@ from typing import Callable, Dict
 
 import numpy as np
 
-from masktof_cam.fusion.limits import require
+from masktof_cam.compiler.limits import require
 from masktof_cam.refine.runtime import Session
 
 #: Takes depth, amplitude and a mask's inputs, and gives refined depth and confidence.

@@ -10,8 +10,8 @@ from typing import Tuple
 import cv2
 import numpy as np
 
+from masktof_cam.compiler.runtime.images import Images
 from masktof_cam.frame import Frame
-from masktof_cam.fusion.images import Images
 from masktof_cam.refine.averaging import LEAST_SIGMA_SHARE, STATE, averaging_graph
 from masktof_cam.refine.formula_runner import formula_runner
 from masktof_cam.refine.self_check import edges_frame

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from masktof_cam.fusion import arithmetic
+from masktof_cam.compiler.codegen import arithmetic
 from masktof_cam.jobs import doctor
 
 

@@ -3,7 +3,8 @@
 import ctypes
 import re
 
-from masktof_cam.fusion import cuda, machine_code
+from masktof_cam.compiler.codegen import machine_code
+from masktof_cam.compiler.runtime import cuda
 
 _REGISTERS = ("ctaid.x", "ctaid.y", "tid.x", "tid.y")
 

@@ -9,11 +9,11 @@ import onnx
 import pytest
 
 from masktof_cam import Frame, MaskTofError, MaskTofWarning, Refiner, StreamInfo
+from masktof_cam.compiler.codegen import arithmetic
+from masktof_cam.compiler.codegen.machine_code import host_targets
+from masktof_cam.compiler.graph.nodes import Product
+from masktof_cam.compiler.plan.stages import make_plan
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
-from masktof_cam.fusion import arithmetic
-from masktof_cam.fusion.machine_code import host_targets
-from masktof_cam.fusion.nodes import Product
-from masktof_cam.fusion.planning import make_plan
 from masktof_cam.optics.pose import Pose
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine import compiled

@@ -1,0 +1,1 @@
+"""Runs compiled code on the CPU or a GPU."""

@@ -1,0 +1,134 @@
+"""A band is the range of a frame's rows that one thread makes. This is what that thread needs.
+
+Each frame empties the caches, after which every kind of NumPy call takes tens of microseconds. So
+what is done here for each frame uses memoryviews instead.
+"""
+
+from __future__ import annotations
+
+import functools
+import queue
+import threading
+from array import array
+from typing import Callable
+
+import numpy as np
+
+from masktof_cam.compiler.codegen.cpu import JOB_COLUMNS, CpuCode, Job, Step
+from masktof_cam.compiler.plan.halo_exchange import HandOver
+from masktof_cam.compiler.plan.layout import padded_shape, zeros_for_rows
+from masktof_cam.compiler.plan.schedule import Schedule
+from masktof_cam.compiler.plan.stages import border_of
+
+#: Seams move from frame to frame, but among few places.
+KEPT_PLANS = 256
+_STOP_ROWS = slice(JOB_COLUMNS + Step.STOP_ROW, None, JOB_COLUMNS)
+#: The compiled code, which takes the addresses of a band's memory, its weights and its job.
+Entry = Callable[[int, int, int], None]
+
+
+def _empty_job(schedule: Schedule) -> np.ndarray:
+    return np.zeros((1 + len(schedule.stages), JOB_COLUMNS), np.int64)
+
+
+def _words_of(job: np.ndarray) -> memoryview:
+    return job.data.cast("B").cast("q")
+
+
+def _job_for(schedule: Schedule, shape: tuple[int, int], rows: range) -> memoryview:
+    """With no images yet."""
+    height, width = padded_shape(shape)
+    job = _empty_job(schedule)
+    needed = schedule.rows_for(rows, height)
+    job[1:, [Step.FIRST_ROW, Step.STOP_ROW]] = [(each.start, each.stop) for each in needed]
+    job[0, : Job.IS_NOT_FINITE] = height, width, schedule.first_time(needed), rows.stop
+    return _words_of(job)
+
+
+class FrameImages:
+    """One frame's inputs and outputs. It keeps them alive, as a job has only their addresses."""
+
+    def __init__(self, inputs: list[np.ndarray], outputs: np.ndarray) -> None:
+        #: By the row of the job that describes each.
+        self._images = {**dict(enumerate(inputs, 1)), -1: outputs}
+        self.job_words = {
+            row * JOB_COLUMNS + Step.ADDRESS: array(
+                "q", (image.ctypes.data, *image.shape[1:], image.itemsize == 2)
+            )
+            for row, image in self._images.items()
+        }
+
+
+class Parcel:
+    """The rows that cross one seam in one frame."""
+
+    def __init__(self, hand_over: HandOver) -> None:
+        self.hand_over, self.rows = hand_over, np.empty(hand_over.parcel_floats, np.float32)
+        self.job_words = self.rows.ctypes.data, hand_over.copies.ctypes.data, len(hand_over.copies)
+        self._notices: queue.SimpleQueue[None] = queue.SimpleQueue()  # lighter than an Event
+
+    def mark_filled(self) -> None:
+        self._notices.put(None)
+
+    def wait_until_filled(self) -> None:
+        self._notices.get()
+
+
+class Band:
+    """One thread's rings and job."""
+
+    def __init__(self, code: CpuCode, shape: tuple[int, int]) -> None:
+        schedule = code.schedule
+        self.memory, self.weights = zeros_for_rows(schedule.size), code.weights
+        for node, start in schedule.starts.items():
+            if border_of(node):
+                size = (schedule.ring_rows[node] + 1) * code.layout.row(node)
+                self.memory[start : start + size] = border_of(node)
+        #: A job that changed under running code would send it outside its images.
+        self.lock = threading.Lock()
+        self._job_for = functools.lru_cache(KEPT_PLANS)(
+            functools.partial(_job_for, schedule, shape)
+        )
+        self.job = _empty_job(schedule)
+
+    @functools.cached_property
+    def _words(self) -> memoryview:
+        return _words_of(self.job)
+
+    @functools.cached_property
+    def _addresses(self) -> list[int]:
+        return [each.ctypes.data for each in (self.memory, self.weights, self.job)]
+
+    def aim_at(self, images: FrameImages, rows: range) -> None:
+        self._words[:] = self._job_for(rows)
+        for first, words in images.job_words.items():
+            self._words[first : first + len(words)] = words
+
+    def run(self, entry: Entry, above: Parcel | None = None, below: Parcel | None = None) -> bool:
+        """Fills the parcel for the band above, and ends with the one from below.
+
+        Returns whether its outputs are finite.
+        """
+        words = self._words
+        stop_time = words[Job.STOP_TIME]
+        if above:
+            self._run_until(above.hand_over.times.stop, entry, above, is_giving=True)
+            above.mark_filled()
+        if below:
+            words[_STOP_ROWS] = array("q", map(min, words[_STOP_ROWS], below.hand_over.stop_rows))
+            self._run_until(below.hand_over.times.start, entry)
+            below.wait_until_filled()
+        self._run_until(stop_time, entry, below)
+        return not words[Job.IS_NOT_FINITE]
+
+    def _run_until(
+        self, stop_time: int, entry: Entry, parcel: Parcel | None = None, is_giving: bool = False
+    ) -> None:
+        """From where it has got to."""
+        words = self._words
+        if words[Job.FIRST_TIME] < stop_time:
+            words[Job.STOP_TIME] = stop_time
+            words[Job.PARCEL : Job.IS_GIVING] = array("q", parcel.job_words if parcel else [0] * 3)
+            words[Job.IS_GIVING] = is_giving
+            entry(*self._addresses)
+            words[Job.FIRST_TIME] = stop_time
