@@ -5,7 +5,7 @@ import pytest
 
 from masktof_cam.compiler.codegen.machine_code import host_targets
 from masktof_cam.compiler.graph.lowering import OPERATORS
-from masktof_cam.compiler.plan.halo_exchange import COPY_LANES, Copy, plan_hand_over
+from masktof_cam.compiler.plan.halo_exchange import COPY_LANES, Copy, plan_halo_exchange
 from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.plan.schedule import Schedule
 from masktof_cam.compiler.plan.stages import make_plan
@@ -39,21 +39,21 @@ def test_no_row_of_a_shipped_model_is_made_twice(name):
     graph = lowered(load_model(name).path.read_bytes(), {})
     schedule = Schedule(make_plan(graph, 0), LAYOUT)
     for seam in range(200, 216):
-        plan = plan_hand_over(schedule, LAYOUT, (480, 640), seam)
+        plan = plan_halo_exchange(schedule, LAYOUT, (480, 640), seam)
         lower = schedule.rows_for(range(seam, 480), 480)
         assert plan.stop_rows == [rows.start for rows in lower]
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_copies_stay_within_the_rings_and_the_parcel(seed):
+def test_copies_stay_within_the_rings_and_the_buffer(seed):
     graph = graphs.lowered(graphs.of_many_operators(OPERATORS, seed + 3))
     schedule = Schedule(make_plan(graph, 0), LAYOUT)
     for seam, width in ((64, 640), (77, 631), (102, 1)):
-        plan = plan_hand_over(schedule, LAYOUT, (200, width), seam)
-        time, in_ring, in_parcel, lines, step, length = (plan.copies[:, n] for n in Copy)
+        plan = plan_halo_exchange(schedule, LAYOUT, (200, width), seam)
+        time, in_ring, in_buffer, lines, step, length = (plan.copies[:, n] for n in Copy)
         assert set(time) <= set(plan.times) and not (length % COPY_LANES).any()
         assert min(in_ring) >= 0 and max(in_ring + (lines - 1) * step + length) <= schedule.size
-        assert min(in_parcel) == 0 and max(in_parcel + lines * length) == plan.parcel_floats
+        assert min(in_buffer) == 0 and max(in_buffer + lines * length) == plan.buffer_floats
 
 
 @pytest.mark.parametrize("pads", [[15, 0, 0, 0], [0, 0, 15, 0]])
@@ -68,18 +68,22 @@ def test_a_graph_that_reads_only_far_above_or_far_below(pads):
 
 
 def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypatch):
-    upper_waits, real_init, real_aim = threading.Event(), bands.Parcel.__init__, bands.Band.aim_at
+    upper_waits, real_init, real_aim = (
+        threading.Event(),
+        bands.HaloBuffer.__init__,
+        bands.Band.aim_at,
+    )
 
-    def init(parcel, plan):
-        real_init(parcel, plan)
-        parcel.rows[:], real_wait = np.nan, parcel.wait_until_filled
-        parcel.wait_until_filled = lambda: (upper_waits.set(), real_wait())
+    def init(buffer, plan):
+        real_init(buffer, plan)
+        buffer.rows[:], real_wait = np.nan, buffer.wait_until_filled
+        buffer.wait_until_filled = lambda: (upper_waits.set(), real_wait())
 
     def aim_at(band, images, rows):
         assert rows.start == 0 or upper_waits.wait(30)
         real_aim(band, images, rows)
 
-    monkeypatch.setattr(bands.Parcel, "__init__", init)
+    monkeypatch.setattr(bands.HaloBuffer, "__init__", init)
     monkeypatch.setattr(bands.Band, "aim_at", aim_at)
     assert_same_as_one_thread(program, program.runner(SHAPE, {}, threads=2))
 

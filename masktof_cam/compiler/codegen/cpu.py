@@ -2,7 +2,7 @@
 
 Stages touch only the rings in `memory` and the rows of fixed inputs, at addresses that a layout
 bounds. The caller's images are touched only by the two copies here, row by row and at their exact
-size. Rows that pass between bands are copied as the table of a `HandOver` says.
+size. Rows that pass between bands are copied as the table of a `HaloExchange` says.
 """
 
 from __future__ import annotations
@@ -31,8 +31,8 @@ class Job(enum.IntEnum):
     """Places in the first row of a job: a table of integers, with one more row for each stage."""
 
     HEIGHT, WIDTH, FIRST_TIME, STOP_TIME, IS_NOT_FINITE = range(5)
-    #: For a hand-over: its parcel's address, its table's address and rows, and which side this is.
-    PARCEL, COPIES, COPY_COUNT, IS_GIVING = range(5, 9)
+    #: For a halo exchange: its buffer's address, its table's address and rows, and which side this is.
+    HALO_BUFFER, COPIES, COPY_COUNT, IS_GIVING = range(5, 9)
 
 
 class Step(enum.IntEnum):
@@ -236,25 +236,25 @@ def _word(function: Function, table: Value, place: int) -> Value:
     return function.load(function.offset(table, place), 1, 8)
 
 
-def _hand_over_function(module: Module, is_giving: bool) -> Function:
-    """Copies the rows of one time to the parcel, or from it, if the job has that side."""
+def _exchange_function(module: Module, is_giving: bool) -> Function:
+    """Copies the rows of one time to the buffer, or from it, if the job has that side."""
     name = "give" if is_giving else "take"
     function = Function(module, name, [*_PARAMETERS, INDEX], "internal", _ATTRIBUTES)
     memory, _, job, now = function.arguments
-    parcel, table, count, side = (
+    buffer, table, count, side = (
         _word(function, job, place)
-        for place in (Job.PARCEL, Job.COPIES, Job.COPY_COUNT, Job.IS_GIVING)
+        for place in (Job.HALO_BUFFER, Job.COPIES, Job.COPY_COUNT, Job.IS_GIVING)
     )
-    parcel = function.cast("inttoptr", parcel, FLOAT + "*")
+    buffer = function.cast("inttoptr", buffer, FLOAT + "*")
     table = function.cast("inttoptr", table, INDEX + "*")
     has_copies = function.compare("sgt", count, 0)
     is_wanted = function.binary("and", has_copies, function.compare("eq", side, is_giving))
     with function.only_if(is_wanted), function.loop(0, count) as entry:
         row = function.offset(table, function.binary("mul", entry.index, len(Copy)))
-        time, in_ring, in_parcel, lines, step, length = (_word(function, row, n) for n in Copy)
+        time, in_ring, in_buffer, lines, step, length = (_word(function, row, n) for n in Copy)
         with function.only_if(function.compare("eq", time, now)), function.loop(0, lines) as line:
             stored = function.offset(memory, in_ring, function.binary("mul", line.index, step))
-            packed = function.offset(parcel, in_parcel, function.binary("mul", line.index, length))
+            packed = function.offset(buffer, in_buffer, function.binary("mul", line.index, length))
             source, target = (stored, packed) if is_giving else (packed, stored)
             with function.loop(0, length, COPY_LANES) as x:
                 values = function.load(function.offset(source, x.index), COPY_LANES)
@@ -263,7 +263,7 @@ def _hand_over_function(module: Module, is_giving: bool) -> Function:
 
 
 def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, Function]) -> None:
-    take, give = (_hand_over_function(module, is_giving) for is_giving in (False, True))
+    take, give = (_exchange_function(module, is_giving) for is_giving in (False, True))
     function = Function(module, ENTRY, _PARAMETERS)
 
     def word(row: int, place: int) -> Value:

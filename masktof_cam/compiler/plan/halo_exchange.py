@@ -1,7 +1,7 @@
 """Lets two bands share the rows around their seam, which each would otherwise compute.
 
 The lower band makes those rows first, before its first row of output, and the upper band needs
-them last. So the lower one leaves copies in a parcel, and the upper one takes them from there.
+them last. So the lower one leaves copies in a buffer, and the upper one takes them from there.
 """
 
 from __future__ import annotations
@@ -20,16 +20,16 @@ COPY_LANES = MARGIN
 
 
 class Copy(enum.IntEnum):
-    """The columns of a table with one row for each row of a node that is handed over."""
+    """The columns of a table with one row for each row of a node that is exchanged."""
 
-    TIME, IN_RING, IN_PARCEL, LINES, LINE_STEP, LINE_LENGTH = range(6)
+    TIME, IN_RING, IN_BUFFER, LINES, LINE_STEP, LINE_LENGTH = range(6)
 
 
-class HandOver(NamedTuple):
+class HaloExchange(NamedTuple):
     times: range  # the lower band's first, and the upper band's last
     stop_rows: list[int]  # past which the upper band's stages make no rows
     copies: np.ndarray
-    parcel_floats: int
+    buffer_floats: int
 
 
 def _rows_to_take(schedule: Schedule, made: list[range], height: int) -> dict[Node, range]:
@@ -43,9 +43,9 @@ def _rows_to_take(schedule: Schedule, made: list[range], height: int) -> dict[No
     return taken
 
 
-def plan_hand_over(
+def plan_halo_exchange(
     schedule: Schedule, layout: Layout, shape: tuple[int, int], seam: int
-) -> HandOver | None:
+) -> HaloExchange | None:
     """For any two bands that meet at that row. None if they have nothing to share."""
     height, width = padded_shape(shape)
     # The most that the upper band can need, and the least that the lower one makes.
@@ -71,4 +71,4 @@ def plan_hand_over(
     if not copies:
         return None
     times = range(schedule.first_time(below), seam)
-    return HandOver(times, [rows.stop for rows in made], np.array(copies, np.int64), size)
+    return HaloExchange(times, [rows.stop for rows in made], np.array(copies, np.int64), size)

@@ -15,7 +15,7 @@ from typing import Callable
 import numpy as np
 
 from masktof_cam.compiler.codegen.cpu import JOB_COLUMNS, CpuCode, Job, Step
-from masktof_cam.compiler.plan.halo_exchange import HandOver
+from masktof_cam.compiler.plan.halo_exchange import HaloExchange
 from masktof_cam.compiler.plan.layout import padded_shape, zeros_for_rows
 from masktof_cam.compiler.plan.schedule import Schedule
 from masktof_cam.compiler.plan.stages import border_of
@@ -59,12 +59,12 @@ class FrameImages:
         }
 
 
-class Parcel:
+class HaloBuffer:
     """The rows that cross one seam in one frame."""
 
-    def __init__(self, hand_over: HandOver) -> None:
-        self.hand_over, self.rows = hand_over, np.empty(hand_over.parcel_floats, np.float32)
-        self.job_words = self.rows.ctypes.data, hand_over.copies.ctypes.data, len(hand_over.copies)
+    def __init__(self, exchange: HaloExchange) -> None:
+        self.exchange, self.rows = exchange, np.empty(exchange.buffer_floats, np.float32)
+        self.job_words = self.rows.ctypes.data, exchange.copies.ctypes.data, len(exchange.copies)
         self._notices: queue.SimpleQueue[None] = queue.SimpleQueue()  # lighter than an Event
 
     def mark_filled(self) -> None:
@@ -104,31 +104,39 @@ class Band:
         for first, words in images.job_words.items():
             self._words[first : first + len(words)] = words
 
-    def run(self, entry: Entry, above: Parcel | None = None, below: Parcel | None = None) -> bool:
-        """Fills the parcel for the band above, and ends with the one from below.
+    def run(
+        self, entry: Entry, above: HaloBuffer | None = None, below: HaloBuffer | None = None
+    ) -> bool:
+        """Fills the buffer for the band above, and ends with the one from below.
 
         Returns whether its outputs are finite.
         """
         words = self._words
         stop_time = words[Job.STOP_TIME]
         if above:
-            self._run_until(above.hand_over.times.stop, entry, above, is_giving=True)
+            self._run_until(above.exchange.times.stop, entry, above, is_giving=True)
             above.mark_filled()
         if below:
-            words[_STOP_ROWS] = array("q", map(min, words[_STOP_ROWS], below.hand_over.stop_rows))
-            self._run_until(below.hand_over.times.start, entry)
+            words[_STOP_ROWS] = array("q", map(min, words[_STOP_ROWS], below.exchange.stop_rows))
+            self._run_until(below.exchange.times.start, entry)
             below.wait_until_filled()
         self._run_until(stop_time, entry, below)
         return not words[Job.IS_NOT_FINITE]
 
     def _run_until(
-        self, stop_time: int, entry: Entry, parcel: Parcel | None = None, is_giving: bool = False
+        self,
+        stop_time: int,
+        entry: Entry,
+        buffer: HaloBuffer | None = None,
+        is_giving: bool = False,
     ) -> None:
         """From where it has got to."""
         words = self._words
         if words[Job.FIRST_TIME] < stop_time:
             words[Job.STOP_TIME] = stop_time
-            words[Job.PARCEL : Job.IS_GIVING] = array("q", parcel.job_words if parcel else [0] * 3)
+            words[Job.HALO_BUFFER : Job.IS_GIVING] = array(
+                "q", buffer.job_words if buffer else [0] * 3
+            )
             words[Job.IS_GIVING] = is_giving
             entry(*self._addresses)
             words[Job.FIRST_TIME] = stop_time

@@ -12,10 +12,10 @@ import numpy as np
 from masktof_cam.compiler.codegen.cpu import ENTRY, cpu_code
 from masktof_cam.compiler.codegen.machine_code import LoadedCode
 from masktof_cam.compiler.graph.nodes import Graph
-from masktof_cam.compiler.plan.halo_exchange import plan_hand_over
+from masktof_cam.compiler.plan.halo_exchange import plan_halo_exchange
 from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.plan.stages import make_plan
-from masktof_cam.compiler.runtime.bands import KEPT_PLANS, Band, FrameImages, Parcel
+from masktof_cam.compiler.runtime.bands import KEPT_PLANS, Band, FrameImages, HaloBuffer
 from masktof_cam.compiler.runtime.images import Images, Result, cpu_input_values
 from masktof_cam.compiler.runtime.row_partition import Seams
 from masktof_cam.compiler.targets import Target
@@ -52,15 +52,15 @@ class CpuRunner:
         }
         self._seams = Seams(shape[0], threads)
         self._bands = [Band(program.code, shape) for _ in self._seams.bands]
-        self._hand_over = functools.lru_cache(KEPT_PLANS)(
-            functools.partial(plan_hand_over, program.code.schedule, program.code.layout, shape)
+        self._exchange = functools.lru_cache(KEPT_PLANS)(
+            functools.partial(plan_halo_exchange, program.code.schedule, program.code.layout, shape)
         )
         self._helpers = ThreadPoolExecutor(max(len(self._bands) - 1, 1), "fused-band")
 
-    def _parcel_for(self, upper: range) -> Parcel | None:
-        """A band too thin to fill its own parcel first would hold up all those above it."""
-        plan = self._hand_over(upper.stop)
-        return Parcel(plan) if plan and plan.times.start >= upper.start else None
+    def _buffer_for(self, upper: range) -> HaloBuffer | None:
+        """A band too thin to fill its own buffer first would hold up all those above it."""
+        plan = self._exchange(upper.stop)
+        return HaloBuffer(plan) if plan and plan.times.start >= upper.start else None
 
     def run(self, images: Images) -> Result:
         plan, layout = self._program.code.plan, self._program.code.layout
@@ -73,10 +73,10 @@ class CpuRunner:
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)
         frame = FrameImages(inputs, outputs)
         started_s, rows = time.perf_counter(), self._seams.bands
-        parcels = [self._parcel_for(upper) for upper in rows[:-1]]
+        buffers = [self._buffer_for(upper) for upper in rows[:-1]]
 
         def run_band(
-            band: Band, rows: range, above: Parcel | None, below: Parcel | None
+            band: Band, rows: range, above: HaloBuffer | None, below: HaloBuffer | None
         ) -> tuple[bool, float]:
             # This holds the images, so they outlive the code even if the caller is interrupted.
             try:
@@ -88,7 +88,7 @@ class CpuRunner:
                 if above:  # even after an error, or the band above would wait for ever
                     above.mark_filled()
 
-        own, *shared = zip(self._bands, rows, [None, *parcels], [*parcels, None])
+        own, *shared = zip(self._bands, rows, [None, *buffers], [*buffers, None])
         # From the bottom up, so that no band waits for one that is queued behind it.
         others = [self._helpers.submit(run_band, *each) for each in reversed(shared)]
         are_finite, finished_s = zip(run_band(*own), *(each.result() for each in reversed(others)))
