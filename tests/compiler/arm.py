@@ -51,7 +51,7 @@ def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
         Band(code, shape),
         np.zeros((len(graph.outputs), *shape), np.float32),
     )
-    band.aim_at(FrameImages(inputs, outputs), range(shape[0]))
+    band.bind(FrameImages(inputs, outputs), range(shape[0]))
     arrays = [band.memory, code.weights, band.job, *inputs, outputs]
     sizes = [array.nbytes + -array.nbytes % 64 for array in arrays]
     starts = np.cumsum([64, *sizes])

@@ -71,7 +71,7 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
     upper_waits, real_init, real_aim = (
         threading.Event(),
         bands.HaloBuffer.__init__,
-        bands.Band.aim_at,
+        bands.Band.bind,
     )
 
     def init(buffer, plan):
@@ -79,24 +79,24 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
         buffer.rows[:], real_wait = np.nan, buffer.wait_until_filled
         buffer.wait_until_filled = lambda: (upper_waits.set(), real_wait())
 
-    def aim_at(band, images, rows):
+    def bind(band, images, rows):
         assert rows.start == 0 or upper_waits.wait(30)
         real_aim(band, images, rows)
 
     monkeypatch.setattr(bands.HaloBuffer, "__init__", init)
-    monkeypatch.setattr(bands.Band, "aim_at", aim_at)
+    monkeypatch.setattr(bands.Band, "bind", bind)
     assert_same_as_one_thread(program, program.runner(SHAPE, {}, threads=2))
 
 
 def test_an_error_in_a_lower_band_is_raised_and_the_next_frame_is_right(program, monkeypatch):
-    runner, real_aim = program.runner(SHAPE, {}, threads=3), bands.Band.aim_at
+    runner, real_aim = program.runner(SHAPE, {}, threads=3), bands.Band.bind
 
-    def aim_at(band, images, rows):
+    def bind(band, images, rows):
         if rows.stop == SHAPE[0]:
             raise MemoryError
         real_aim(band, images, rows)
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr(bands.Band, "aim_at", aim_at)
+        patch.setattr(bands.Band, "bind", bind)
         runner.run(graphs.inputs_for(SHAPE))
     assert_same_as_one_thread(program, runner)

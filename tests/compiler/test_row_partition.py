@@ -5,12 +5,12 @@ from masktof_cam.compiler.codegen.machine_code import host_targets
 from masktof_cam.compiler.graph.lowering import OPERATORS
 from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.runtime.cpu import CpuProgram
-from masktof_cam.compiler.runtime.row_partition import Seams
+from masktof_cam.compiler.runtime.row_partition import RowPartition
 from tests.compiler import graphs
 
 
 def settled(costs):
-    seams = Seams(480, len(costs))
+    seams = RowPartition(480, len(costs))
     for _ in range(100):
         seams.balance([len(band) * cost for band, cost in zip(seams.bands, costs)])
         assert [row for band in seams.bands for row in band] == list(range(480))
@@ -34,7 +34,7 @@ def test_where_the_seams_lie_does_not_change_the_result(monkeypatch):
         seen.add(seams.bands[-1])
         real_balance(seams, [3, 1, 1][: len(seams.bands)])
 
-    monkeypatch.setattr(Seams, "balance", skewed)
+    monkeypatch.setattr(RowPartition, "balance", skewed)
     model, shape = graphs.of_many_operators(OPERATORS, 0), (201, 70)
     program = CpuProgram(graphs.lowered(model), Layout(640), host_targets()[0])
     runner = program.runner(shape, {}, threads=3)

@@ -50,7 +50,7 @@ def run_fenced(model, shape, fixed):
             fenced(cpu_input_values(node, inputs[node.name], shape, code.layout), at_end)
             for node in code.plan.inputs
         ]
-        band.aim_at(FrameImages(images, outputs), range(shape[0]))
+        band.bind(FrameImages(images, outputs), range(shape[0]))
         band.run(program.entry)
     return outputs, inputs
 

@@ -99,7 +99,7 @@ class Band:
     def _addresses(self) -> list[int]:
         return [each.ctypes.data for each in (self.memory, self.weights, self.job)]
 
-    def aim_at(self, images: FrameImages, rows: range) -> None:
+    def bind(self, images: FrameImages, rows: range) -> None:
         self._words[:] = self._job_for(rows)
         for first, words in images.job_words.items():
             self._words[first : first + len(words)] = words

@@ -17,7 +17,7 @@ from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.plan.stages import make_plan
 from masktof_cam.compiler.runtime.bands import KEPT_PLANS, Band, FrameImages, HaloBuffer
 from masktof_cam.compiler.runtime.images import Images, Result, cpu_input_values
-from masktof_cam.compiler.runtime.row_partition import Seams
+from masktof_cam.compiler.runtime.row_partition import RowPartition
 from masktof_cam.compiler.targets import Target
 
 #: The caller's own band should end last by about this much, or the caller has to be woken.
@@ -50,8 +50,8 @@ class CpuRunner:
             for node in program.code.plan.inputs
             if node.name in constants
         }
-        self._seams = Seams(shape[0], threads)
-        self._bands = [Band(program.code, shape) for _ in self._seams.bands]
+        self._partition = RowPartition(shape[0], threads)
+        self._bands = [Band(program.code, shape) for _ in self._partition.bands]
         self._exchange = functools.lru_cache(KEPT_PLANS)(
             functools.partial(plan_halo_exchange, program.code.schedule, program.code.layout, shape)
         )
@@ -72,7 +72,7 @@ class CpuRunner:
         ]
         outputs = np.empty((len(plan.outputs), *self._shape), np.float32)
         frame = FrameImages(inputs, outputs)
-        started_s, rows = time.perf_counter(), self._seams.bands
+        started_s, rows = time.perf_counter(), self._partition.bands
         buffers = [self._buffer_for(upper) for upper in rows[:-1]]
 
         def run_band(
@@ -81,7 +81,7 @@ class CpuRunner:
             # This holds the images, so they outlive the code even if the caller is interrupted.
             try:
                 with band.lock:
-                    band.aim_at(frame, rows)
+                    band.bind(frame, rows)
                     is_finite = band.run(self._program.entry, above, below)
                 return is_finite, time.perf_counter() - started_s
             finally:
@@ -92,5 +92,5 @@ class CpuRunner:
         # From the bottom up, so that no band waits for one that is queued behind it.
         others = [self._helpers.submit(run_band, *each) for each in reversed(shared)]
         are_finite, finished_s = zip(run_band(*own), *(each.result() for each in reversed(others)))
-        self._seams.balance([finished_s[0] - _WAKING_S, *finished_s[1:]])
+        self._partition.balance([finished_s[0] - _WAKING_S, *finished_s[1:]])
         return Result(outputs, all(are_finite))

@@ -12,7 +12,7 @@ _MIN_BAND_ROWS = 40
 _STEP_ROWS = 4
 
 
-class Seams:
+class RowPartition:
     def __init__(self, height: int, threads: int) -> None:
         count = max(1, min(threads, height // _MIN_BAND_ROWS))
         self._rows = [height * n // count for n in range(count + 1)]
