@@ -10,7 +10,7 @@ import numpy as np
 
 from masktof_cam.compiler import targets
 from masktof_cam.compiler.codegen import machine_code
-from masktof_cam.compiler.codegen.cpu import Step, cpu_code
+from masktof_cam.compiler.codegen.cpu import StageWord, cpu_code
 from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.plan.stages import make_plan
 from masktof_cam.compiler.runtime.bands import Band, FrameImages
@@ -55,7 +55,7 @@ def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
     arrays = [band.memory, code.weights, band.job, *inputs, outputs]
     sizes = [array.nbytes + -array.nbytes % 64 for array in arrays]
     starts = np.cumsum([64, *sizes])
-    band.job[[*range(1, 1 + len(inputs)), -1], Step.ADDRESS] = _BASE + starts[3:-1]
+    band.job[[*range(1, 1 + len(inputs)), -1], StageWord.ADDRESS] = _BASE + starts[3:-1]
     parts = [array.tobytes().ljust(size, b"\0") for array, size in zip(arrays, sizes)]
     (folder / "in").write_bytes(b"".join([struct.pack("<3Q40x", *(_BASE + starts[:3])), *parts]))
     (folder / "run.o").write_bytes(machine_code.object_file(code.text, targets.NEON))

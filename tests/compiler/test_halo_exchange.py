@@ -68,7 +68,7 @@ def test_a_graph_that_reads_only_far_above_or_far_below(pads):
 
 
 def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypatch):
-    upper_waits, real_init, real_aim = (
+    upper_waits, real_init, real_bind = (
         threading.Event(),
         bands.HaloBuffer.__init__,
         bands.Band.bind,
@@ -81,7 +81,7 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
 
     def bind(band, images, rows):
         assert rows.start == 0 or upper_waits.wait(30)
-        real_aim(band, images, rows)
+        real_bind(band, images, rows)
 
     monkeypatch.setattr(bands.HaloBuffer, "__init__", init)
     monkeypatch.setattr(bands.Band, "bind", bind)
@@ -89,12 +89,12 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
 
 
 def test_an_error_in_a_lower_band_is_raised_and_the_next_frame_is_right(program, monkeypatch):
-    runner, real_aim = program.runner(SHAPE, {}, threads=3), bands.Band.bind
+    runner, real_bind = program.runner(SHAPE, {}, threads=3), bands.Band.bind
 
     def bind(band, images, rows):
         if rows.stop == SHAPE[0]:
             raise MemoryError
-        real_aim(band, images, rows)
+        real_bind(band, images, rows)
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(bands.Band, "bind", bind)

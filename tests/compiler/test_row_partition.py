@@ -10,11 +10,11 @@ from tests.compiler import graphs
 
 
 def settled(costs):
-    seams = RowPartition(480, len(costs))
+    partition = RowPartition(480, len(costs))
     for _ in range(100):
-        seams.balance([len(band) * cost for band, cost in zip(seams.bands, costs)])
-        assert [row for band in seams.bands for row in band] == list(range(480))
-    return [len(band) for band in seams.bands]
+        partition.balance([len(band) * cost for band, cost in zip(partition.bands, costs)])
+        assert [row for band in partition.bands for row in band] == list(range(480))
+    return [len(band) for band in partition.bands]
 
 
 @pytest.mark.parametrize("costs", [[1], [1, 1], [1, 2], [2, 1, 1, 2, 2, 2]])
@@ -28,11 +28,11 @@ def test_a_core_that_stalls_keeps_a_band_to_come_back_to():
 
 
 def test_where_the_seams_lie_does_not_change_the_result(monkeypatch):
-    real_balance, seen = Seams.balance, set()
+    real_balance, seen = RowPartition.balance, set()
 
-    def skewed(seams, _):
-        seen.add(seams.bands[-1])
-        real_balance(seams, [3, 1, 1][: len(seams.bands)])
+    def skewed(partition, _):
+        seen.add(partition.bands[-1])
+        real_balance(partition, [3, 1, 1][: len(partition.bands)])
 
     monkeypatch.setattr(RowPartition, "balance", skewed)
     model, shape = graphs.of_many_operators(OPERATORS, 0), (201, 70)

@@ -27,21 +27,21 @@ _PARAMETERS = ["float* noalias", "float* noalias readonly", f"{INDEX}* noalias"]
 _ATTRIBUTES = 'noinline "min-legal-vector-width"="512" "reciprocal-estimates"="vec-divf"'
 
 
-class Job(enum.IntEnum):
+class JobWord(enum.IntEnum):
     """Places in the first row of a job: a table of integers, with one more row for each stage."""
 
     HEIGHT, WIDTH, FIRST_TIME, STOP_TIME, IS_NOT_FINITE = range(5)
-    #: For a halo exchange: its buffer's address, its table's address and rows, and which side this is.
+    #: For a halo exchange: its buffer's address, its table's address and rows, and this side.
     HALO_BUFFER, COPIES, COPY_COUNT, IS_GIVING = range(5, 9)
 
 
-class Step(enum.IntEnum):
+class StageWord(enum.IntEnum):
     """Places in a stage's row of a job. The last four describe its image, if it has one."""
 
     FIRST_ROW, STOP_ROW, ADDRESS, ROWS, COLUMNS, IS_UINT16 = range(6)
 
 
-JOB_COLUMNS = max(len(Job), len(Step))
+JOB_COLUMNS = max(len(JobWord), len(StageWord))
 
 
 class CpuCode(NamedTuple):
@@ -71,15 +71,15 @@ class _RowFunction:
     def _job_row(self, stage: Stage) -> int:
         return 1 + self._schedule.stages.index(stage)
 
-    def _size(self, side: Job, node: Node) -> Value:
+    def _size(self, side: JobWord, node: Node) -> Value:
         return self.function.binary("udiv", self._word(0, side), node.scale)
 
     def _row(self, node: Node, down: int) -> Value:
-        function, height = self.function, self._size(Job.HEIGHT, node)
+        function, height = self.function, self._size(JobWord.HEIGHT, node)
         y = source_row(function, self._y, self._stage, node, down)
         is_inside = function.compare("ult", y, height)
         if is_fixed(node):
-            address = self._word(self._job_row(self._schedule.writers[node]), Step.ADDRESS)
+            address = self._word(self._job_row(self._schedule.writers[node]), StageWord.ADDRESS)
             start = function.offset(function.cast("inttoptr", address, FLOAT + "*"), MARGIN)
             slot = function.select(is_inside, y, height)
         else:
@@ -92,7 +92,7 @@ class _RowFunction:
         function, stage = self.function, self._stage
         wanted = [(node, down) for node, rows in stage.reads.items() for down in sorted(rows)]
         rows = {key: self._row(*key) for key in [*wanted, *((node, 0) for node in stage.writes)]}
-        width = self._size(Job.WIDTH, stage.writes[0])
+        width = self._size(JobWord.WIDTH, stage.writes[0])
         soon_needed = self._share_of_prefetches(output_count)
 
         @contextlib.contextmanager
@@ -156,7 +156,7 @@ class _RowFunction:
             function.cast("bitcast", self._image_row(job_row, constant(channel), y, each), "float*")
             for each in ("i16", FLOAT)
         )
-        is_uint16 = function.compare("eq", self._word(job_row, Step.IS_UINT16), 1)
+        is_uint16 = function.compare("eq", self._word(job_row, StageWord.IS_UINT16), 1)
         return function.select(is_uint16, of_words, of_floats)
 
     def _along(self, count: Value, lanes: int, copy: Callable[[Value, int], None]) -> None:
@@ -172,7 +172,8 @@ class _RowFunction:
     def _image_row(self, job_row: int, channel: Value, y: Value, element: str) -> Value:
         function = self.function
         address, rows, columns = (
-            self._word(job_row, place) for place in (Step.ADDRESS, Step.ROWS, Step.COLUMNS)
+            self._word(job_row, place)
+            for place in (StageWord.ADDRESS, StageWord.ROWS, StageWord.COLUMNS)
         )
         y = function.binary("add", function.binary("mul", channel, rows), y)
         return function.offset(
@@ -183,15 +184,15 @@ class _RowFunction:
         """An image that is smaller than the frame is extended with zeros."""
         function, (node,), own = self.function, self._stage.writes, 1 + self._number
         row = self._row(node, 0)
-        is_given = function.compare("slt", self._y, self._word(own, Step.ROWS))
-        count = function.select(is_given, self._word(own, Step.COLUMNS), constant(0))
+        is_given = function.compare("slt", self._y, self._word(own, StageWord.ROWS))
+        count = function.select(is_given, self._word(own, StageWord.COLUMNS), constant(0))
         with function.loop(0, node.channels) as channel:
             line = function.offset(
                 row, function.binary("mul", channel.index, self._layout.line(node))
             )
             for is_uint16, element in enumerate((FLOAT, "i16")):
                 with function.only_if(
-                    function.compare("eq", self._word(own, Step.IS_UINT16), is_uint16)
+                    function.compare("eq", self._word(own, StageWord.IS_UINT16), is_uint16)
                 ):
                     source = self._image_row(own, channel.index, self._y, element)
 
@@ -209,7 +210,7 @@ class _RowFunction:
                     self._along(count, lanes, copy)
             rest = function.offset(line, count)
             self._along(
-                function.binary("sub", self._size(Job.WIDTH, node), count),
+                function.binary("sub", self._size(JobWord.WIDTH, node), count),
                 lanes,
                 lambda x, step, rest=rest: function.store(
                     constant(0, FLOAT, step), function.offset(rest, x)
@@ -227,9 +228,9 @@ class _RowFunction:
                 function.store(value, function.offset(line, x))
                 is_bad = function.compare("uge", function.math("fabs", value), float("inf"))
                 with function.only_if(function.is_any(is_bad)):
-                    function.store(constant(1), function.offset(self._job, Job.IS_NOT_FINITE))
+                    function.store(constant(1), function.offset(self._job, JobWord.IS_NOT_FINITE))
 
-            self._along(self._word(own, Step.COLUMNS), lanes, copy)
+            self._along(self._word(own, StageWord.COLUMNS), lanes, copy)
 
 
 def _word(function: Function, table: Value, place: int) -> Value:
@@ -243,7 +244,7 @@ def _exchange_function(module: Module, is_giving: bool) -> Function:
     memory, _, job, now = function.arguments
     buffer, table, count, side = (
         _word(function, job, place)
-        for place in (Job.HALO_BUFFER, Job.COPIES, Job.COPY_COUNT, Job.IS_GIVING)
+        for place in (JobWord.HALO_BUFFER, JobWord.COPIES, JobWord.COPY_COUNT, JobWord.IS_GIVING)
     )
     buffer = function.cast("inttoptr", buffer, FLOAT + "*")
     table = function.cast("inttoptr", table, INDEX + "*")
@@ -269,7 +270,7 @@ def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, F
     def word(row: int, place: int) -> Value:
         return _word(function, function.arguments[2], row * JOB_COLUMNS + place)
 
-    with function.loop(word(0, Job.FIRST_TIME), word(0, Job.STOP_TIME)) as clock:
+    with function.loop(word(0, JobWord.FIRST_TIME), word(0, JobWord.STOP_TIME)) as clock:
         function.call(take, *function.arguments, clock.index)
         for row, stage in enumerate(schedule.stages, 1):
             if stage not in row_functions:
@@ -277,7 +278,7 @@ def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, F
             time = function.binary("add", clock.index, schedule.leads[stage])
             y = function.binary("ashr", time, stage.scale.bit_length() - 1)
             is_due = function.compare("eq", function.binary("and", time, stage.scale - 1), 0)
-            for test, place in (("sge", Step.FIRST_ROW), ("slt", Step.STOP_ROW)):
+            for test, place in (("sge", StageWord.FIRST_ROW), ("slt", StageWord.STOP_ROW)):
                 is_due = function.binary("and", is_due, function.compare(test, y, word(row, place)))
             with function.only_if(is_due):
                 function.call(row_functions[stage], *function.arguments, y)

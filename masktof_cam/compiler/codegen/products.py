@@ -8,14 +8,14 @@ import numpy as np
 
 from masktof_cam.compiler.codegen.ir import Function, Value
 from masktof_cam.compiler.graph.nodes import Node, Product, Read
-from masktof_cam.compiler.plan.layout import Channel, Weights
+from masktof_cam.compiler.plan.layout import ChannelIndex, Weights
 from masktof_cam.compiler.targets import Target
 
 #: With fewer sums under way than this, each waits for its own last multiplication.
 _ENOUGH_SUMS = 5
 _SUMS_A_PASS = 24
 #: Gives one channel of a tap.
-Reader = Callable[[Node, Channel], Value]
+Reader = Callable[[Node, ChannelIndex], Value]
 
 
 class Group(NamedTuple):
@@ -95,7 +95,7 @@ class GroupSums:
             skipped = function.binary("mul nsw", loop.index, per_input * taps_at_once)
             own = function.offset(table, skipped)
             for step in range(unroll * len(taps)):
-                x = read(taps[step % len(taps)], Channel(loop.index, step // len(taps)))
+                x = read(taps[step % len(taps)], ChannelIndex(loop.index, step // len(taps)))
                 factors = self._vectors(own, (1 + step) * count, count, taps_at_once)
                 loop.carried = [
                     function.math("fma", x, *pair) for pair in zip(factors, loop.carried)

@@ -12,7 +12,7 @@ from masktof_cam.compiler.codegen.arithmetic import Arithmetic
 from masktof_cam.compiler.codegen.ir import FLOAT, Function, Value, constant
 from masktof_cam.compiler.codegen.products import Group, GroupSums, channel_groups, has_paired_taps
 from masktof_cam.compiler.graph.nodes import Constant, Map, Node, Product, Read, Stack
-from masktof_cam.compiler.plan.layout import Channel, Layout, Weights
+from masktof_cam.compiler.plan.layout import ChannelIndex, Layout, Weights
 from masktof_cam.compiler.plan.stages import Stage, cost_of, walk
 from masktof_cam.compiler.targets import Target
 
@@ -20,7 +20,7 @@ from masktof_cam.compiler.targets import Target
 _WORTH_A_BRANCH = 20
 
 
-_ONLY = Channel(None, 0)
+_ONLY = ChannelIndex(None, 0)
 
 
 class Place(NamedTuple):
@@ -60,7 +60,7 @@ class StageCode:
         self._lanes = lanes_of(stage, target)
         #: The channels of the loop that is being written. Its step is computed together.
         self._run = range(1)
-        self._values: dict[tuple[Node, Channel], Value] = {}
+        self._values: dict[tuple[Node, ChannelIndex], Value] = {}
         self._x = constant(0)
 
     def emit(self) -> None:
@@ -76,7 +76,7 @@ class StageCode:
                     self._emit_groups(stage.writes[0], run)
         else:  # one channel at a time, so that its weights stay in registers
             with function.loop(0, stage.channels) as loop:
-                channel = Channel(loop.index, 0)
+                channel = ChannelIndex(loop.index, 0)
                 for node in stage.computes:
                     if isinstance(node, Constant):
                         self._value(node, channel)
@@ -87,7 +87,7 @@ class StageCode:
         self._run = run
         with self._scope(), self._function.loop(run.start, run.stop, run.step) as loop:
             for n in range(run.step):
-                channel = Channel(loop.index, n)
+                channel = ChannelIndex(loop.index, n)
                 self._store(self._value(node, channel), node, channel)
 
     @contextlib.contextmanager
@@ -97,26 +97,28 @@ class StageCode:
         yield
         self._values = known
 
-    def _address(self, node: Node, down: int, channel: Channel, x: Value, across: int = 0) -> Value:
+    def _address(
+        self, node: Node, down: int, channel: ChannelIndex, x: Value, across: int = 0
+    ) -> Value:
         function, line = self._function, self._layout.line(node)
         lines = function.binary("mul nsw", channel.counter, line) if channel.counter else 0
         return function.offset(
             self._place.rows[node, down], lines, x, channel.offset * line + across
         )
 
-    def _store(self, value: Value, node: Node, channel: Channel) -> None:
+    def _store(self, value: Value, node: Node, channel: ChannelIndex) -> None:
         self._function.store(
             self._arithmetic.number(value), self._address(node, 0, channel, self._x)
         )
 
-    def _value(self, node: Node, channel: Channel) -> Value:
+    def _value(self, node: Node, channel: ChannelIndex) -> Value:
         key = node, (_ONLY if node.channels == 1 else channel)
         if key not in self._values:
             value = self._compute(*key)
             self._values[key] = value
         return self._values[key]
 
-    def _compute(self, node: Node, channel: Channel) -> Value:
+    def _compute(self, node: Node, channel: ChannelIndex) -> Value:
         if node in self._stage.reads:
             return self._function.load(self._address(node, 0, channel, self._x), self._lanes)
         if isinstance(node, Constant):
@@ -133,14 +135,14 @@ class StageCode:
             inputs.append(self._value(each, channel))
         return self._arithmetic.apply(node.operator, *inputs)
 
-    def _constant(self, node: Constant, channel: Channel) -> Value:
+    def _constant(self, node: Constant, channel: ChannelIndex) -> Value:
         if node.channels == 1:
             return constant(node.values[0], FLOAT, self._lanes)
         function, first = self._function, self._weights.place(node, np.array(node.values))
         address = function.offset(self._place.weights, channel.counter or 0, first + channel.offset)
         return function.spread(function.load(address), self._lanes)
 
-    def _read(self, node: Read, channel: Channel) -> Value:
+    def _read(self, node: Read, channel: ChannelIndex) -> Value:
         function, source, lanes = self._function, node.source, self._lanes
         if node.scale < source.scale:
             return self._enlarged(node, channel)
@@ -149,12 +151,12 @@ class StageCode:
         channel = channel.plus(node.first_channel)
         return function.load(self._address(source, node.down, channel, self._x, node.across), lanes)
 
-    def _strided_address(self, node: Read, channel: Channel, past_px: int) -> Value:
+    def _strided_address(self, node: Read, channel: ChannelIndex, past_px: int) -> Value:
         """In the source, which has twice the pixels."""
         x, channel = self._function.binary("shl", self._x, 1), channel.plus(node.first_channel)
         return self._address(node.source, node.down, channel, x, node.across + past_px)
 
-    def _every_other(self, node: Read, channel: Channel) -> Value:
+    def _every_other(self, node: Read, channel: ChannelIndex) -> Value:
         function, lanes = self._function, self._lanes
         if lanes == 1:
             return function.load(self._strided_address(node, channel, 0))
@@ -162,10 +164,10 @@ class StageCode:
         both = function.load(self._strided_address(node, channel, -odd), 2 * lanes)
         return function.shuffle(both, both, range(odd, 2 * lanes, 2))
 
-    def _enlarged(self, node: Read, channel: Channel) -> Value:
+    def _enlarged(self, node: Read, channel: ChannelIndex) -> Value:
         function, lanes, line = self._function, self._lanes, self._layout.line(node.source)
         if node.is_unpacking:
-            channel = Channel(
+            channel = ChannelIndex(
                 channel.counter and function.binary("shl", channel.counter, 2), 4 * channel.offset
             )
         x = function.binary("ashr", self._x, 1)
@@ -193,7 +195,7 @@ class StageCode:
             > _WORTH_A_BRANCH
         )
 
-    def _choice(self, node: Map, channel: Channel) -> Value:
+    def _choice(self, node: Map, channel: ChannelIndex) -> Value:
         function, arithmetic = self._function, self._arithmetic
         test = arithmetic.truth(self._value(node.inputs[0], channel))
         no = arithmetic.number(self._value(node.inputs[2], channel))
@@ -201,15 +203,15 @@ class StageCode:
             chosen[0] = arithmetic.apply("Where", test, self._value(node.inputs[1], channel), no)
         return chosen[0]
 
-    def _product(self, node: Product, channel: Channel) -> Value:
+    def _product(self, node: Product, channel: ChannelIndex) -> Value:
         """Computes a whole group of outputs."""
         function, lanes = self._function, self._lanes
         sums = GroupSums(function, self._place.weights, self._weights, self._target, lanes)
 
-        def one_tap(tap: Node, source: Channel) -> Value:
+        def one_tap(tap: Node, source: ChannelIndex) -> Value:
             return self._arithmetic.number(self._value(tap, source))
 
-        def both_taps(half: int, left: Node, source: Channel) -> Value:
+        def both_taps(half: int, left: Node, source: ChannelIndex) -> Value:
             assert isinstance(left, Read)
             return function.load(self._strided_address(left, source, half * lanes), lanes)
 
@@ -220,5 +222,5 @@ class StageCode:
             else:
                 totals = sums.by_taps(group, one_tap)
         for n, total in enumerate(totals):
-            self._values[node, Channel(channel.counter, n)] = total
+            self._values[node, ChannelIndex(channel.counter, n)] = total
         return totals[channel.offset]

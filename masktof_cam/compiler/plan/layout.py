@@ -36,12 +36,12 @@ def zeros_for_rows(count: int) -> np.ndarray:
     return spare[-spare.ctypes.data // 4 % _CACHE_LINE_FLOATS :]
 
 
-class Channel(NamedTuple):
+class ChannelIndex(NamedTuple):
     counter: Value | None  # of a loop
     offset: int
 
-    def plus(self, count: int) -> Channel:
-        return Channel(self.counter, self.offset + count)
+    def plus(self, count: int) -> ChannelIndex:
+        return ChannelIndex(self.counter, self.offset + count)
 
 
 @dataclass(frozen=True)

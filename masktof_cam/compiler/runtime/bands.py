@@ -14,7 +14,7 @@ from typing import Callable
 
 import numpy as np
 
-from masktof_cam.compiler.codegen.cpu import JOB_COLUMNS, CpuCode, Job, Step
+from masktof_cam.compiler.codegen.cpu import JOB_COLUMNS, CpuCode, JobWord, StageWord
 from masktof_cam.compiler.plan.halo_exchange import HaloExchange
 from masktof_cam.compiler.plan.layout import padded_shape, zeros_for_rows
 from masktof_cam.compiler.plan.schedule import Schedule
@@ -22,7 +22,7 @@ from masktof_cam.compiler.plan.stages import border_of
 
 #: Seams move from frame to frame, but among few places.
 KEPT_PLANS = 256
-_STOP_ROWS = slice(JOB_COLUMNS + Step.STOP_ROW, None, JOB_COLUMNS)
+_STOP_ROWS = slice(JOB_COLUMNS + StageWord.STOP_ROW, None, JOB_COLUMNS)
 #: The compiled code, which takes the addresses of a band's memory, its weights and its job.
 Entry = Callable[[int, int, int], None]
 
@@ -40,8 +40,10 @@ def _job_for(schedule: Schedule, shape: tuple[int, int], rows: range) -> memoryv
     height, width = padded_shape(shape)
     job = _empty_job(schedule)
     needed = schedule.rows_for(rows, height)
-    job[1:, [Step.FIRST_ROW, Step.STOP_ROW]] = [(each.start, each.stop) for each in needed]
-    job[0, : Job.IS_NOT_FINITE] = height, width, schedule.first_time(needed), rows.stop
+    job[1:, [StageWord.FIRST_ROW, StageWord.STOP_ROW]] = [
+        (each.start, each.stop) for each in needed
+    ]
+    job[0, : JobWord.IS_NOT_FINITE] = height, width, schedule.first_time(needed), rows.stop
     return _words_of(job)
 
 
@@ -52,7 +54,7 @@ class FrameImages:
         #: By the row of the job that describes each.
         self._images = {**dict(enumerate(inputs, 1)), -1: outputs}
         self.job_words = {
-            row * JOB_COLUMNS + Step.ADDRESS: array(
+            row * JOB_COLUMNS + StageWord.ADDRESS: array(
                 "q", (image.ctypes.data, *image.shape[1:], image.itemsize == 2)
             )
             for row, image in self._images.items()
@@ -112,7 +114,7 @@ class Band:
         Returns whether its outputs are finite.
         """
         words = self._words
-        stop_time = words[Job.STOP_TIME]
+        stop_time = words[JobWord.STOP_TIME]
         if above:
             self._run_until(above.exchange.times.stop, entry, above, is_giving=True)
             above.mark_filled()
@@ -121,7 +123,7 @@ class Band:
             self._run_until(below.exchange.times.start, entry)
             below.wait_until_filled()
         self._run_until(stop_time, entry, below)
-        return not words[Job.IS_NOT_FINITE]
+        return not words[JobWord.IS_NOT_FINITE]
 
     def _run_until(
         self,
@@ -132,11 +134,11 @@ class Band:
     ) -> None:
         """From where it has got to."""
         words = self._words
-        if words[Job.FIRST_TIME] < stop_time:
-            words[Job.STOP_TIME] = stop_time
-            words[Job.HALO_BUFFER : Job.IS_GIVING] = array(
+        if words[JobWord.FIRST_TIME] < stop_time:
+            words[JobWord.STOP_TIME] = stop_time
+            words[JobWord.HALO_BUFFER : JobWord.IS_GIVING] = array(
                 "q", buffer.job_words if buffer else [0] * 3
             )
-            words[Job.IS_GIVING] = is_giving
+            words[JobWord.IS_GIVING] = is_giving
             entry(*self._addresses)
-            words[Job.FIRST_TIME] = stop_time
+            words[JobWord.FIRST_TIME] = stop_time
