@@ -75,7 +75,7 @@ def averaging_graph() -> bytes:
         & (changed_count.window_maximum(3) < _MOVING_PIXELS)
         & (odd_frames < _LASTING_FRAMES)
     )
-    most_counts = (squared_drift * squared_drift + 0.25).under(0.25 * _MAX_AVERAGED)
+    most_counts = 0.25 * _MAX_AVERAGED / (squared_drift * squared_drift + 0.25)
     added = (valid & ~(has_changed & stays)).as_number()
     counts = counts.minimum(most_counts).only(stays) + added
     share = added / counts.maximum(1)

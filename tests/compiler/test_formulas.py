@@ -20,7 +20,7 @@ CASES = {
         lambda x: (abs(x - 0.5) * 2 / (x + 1)).only(~(x > 0.8) & (x > 0.1) | (x < 0.02)),
         lambda x: abs(x - 0.5) * 2 / (x + 1) * ((x <= 0.8) & (x > 0.1) | (x < 0.02)),
     ),
-    "a number over it": (lambda x: (x + 1).under(3), lambda x: 3 / (x + 1)),
+    "a number over it": (lambda x: 3 / (x + 1), lambda x: 3 / (x + 1)),
     "count": (
         lambda x: (x > 0.5).as_number().window_sum(5, 3),
         lambda x: windows(x > 0.5, 5, 3).sum((2, 3)),

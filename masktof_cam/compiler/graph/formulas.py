@@ -49,7 +49,7 @@ class Plane:
         """With 0 elsewhere."""
         return Plane("Where", is_kept, self, 0.0)
 
-    def under(self, numerator: float) -> Plane:
+    def __rtruediv__(self, numerator: float) -> Plane:
         return Plane("Div", numerator, self)
 
     def line(self, axis: int, count: int, step_px: int = 1) -> list[Plane]:
