@@ -23,14 +23,14 @@ from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
 from masktof_cam.optics.registration import Registration
-from masktof_cam.refine.images import MAX_AMPLITUDE, MAX_DEPTH_MM
+from masktof_cam.refine.images import MAX_AMPLITUDE, MAX_INPUT_MM
 from masktof_cam.refine.mask_inputs import mask_input_channels, whole_mask_inputs
 from masktof_cam.refine.runtime import core_count, not_finite_error
 from masktof_cam.refine.self_check import check_against_onnxruntime
 
 Program = Union[CpuProgram, CudaProgram]
 #: The graph's own inputs, and the most that each may hold.
-_LIMITS = {"depth_mm": MAX_DEPTH_MM, "amplitude": MAX_AMPLITUDE}
+_LIMITS = {"depth_mm": MAX_INPUT_MM, "amplitude": MAX_AMPLITUDE}
 _KEPT_PROGRAMS = 16
 
 

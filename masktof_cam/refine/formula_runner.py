@@ -20,10 +20,10 @@ from masktof_cam.refine.runtime import Session, core_count
 from masktof_cam.refine.self_check import require_agreement
 
 #: Gives the graph's outputs, stacked, in a new array.
-Run = Callable[[Images], np.ndarray]
+RunFormulas = Callable[[Images], np.ndarray]
 
 
-def _in_onnxruntime(name: str, graph: bytes, shape: tuple[int, int]) -> Run:
+def _in_onnxruntime(name: str, graph: bytes, shape: tuple[int, int]) -> RunFormulas:
     session = Session(name, "cpu", {}, core_count(), half_precision=False, graph=graph)
 
     def whole(image: np.ndarray | None) -> np.ndarray:
@@ -56,7 +56,7 @@ def formula_runner(
     shape: tuple[int, int],
     example: Callable[[], Images],
     may_compile: bool,
-) -> Run:
+) -> RunFormulas:
     """`example` gives small inputs, on which compiled code is first held to ONNX Runtime.
 
     Unlike a model's, these results are not checked: the formulas must keep finite inputs finite.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 #: A kilometre: anything beyond is a marker for no return, and would overflow the net's sums.
-MAX_DEPTH_MM = 1e6
+MAX_INPUT_MM = 1e6
 MAX_AMPLITUDE = 1e30
 
 
-def cleaned(image: np.ndarray, limit: float = MAX_DEPTH_MM) -> np.ndarray:
+def cleaned(image: np.ndarray, limit: float = MAX_INPUT_MM) -> np.ndarray:
     """Contiguous float32, with 0 for NaN, infinity and what is below 0. Copies only if it must."""
     with np.errstate(over="ignore"):
         floats = np.ascontiguousarray(image, np.float32)

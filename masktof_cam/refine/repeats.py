@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from masktof_cam.refine.images import MAX_DEPTH_MM, cleaned
+from masktof_cam.refine.images import MAX_INPUT_MM, cleaned
 
 _FACTORS, _COMMON_MULTIPLE = (4, 3, 2), 12
 #: Copies differ a little where distance was repeated, and then turned into z along each one's ray.
@@ -25,7 +25,7 @@ def _differ(first_mm: Any, second_mm: Any) -> Any:
 def _has_unequal_pair(line_mm: np.ndarray) -> bool:
     """Of pixels that would be copies at every factor. This settles most frames at no cost."""
     pairs = zip(line_mm[::_COMMON_MULTIPLE].tolist(), line_mm[1::_COMMON_MULTIPLE].tolist())
-    return any(0 < second < MAX_DEPTH_MM and _differ(first, second) for first, second in pairs)
+    return any(0 < second < MAX_INPUT_MM and _differ(first, second) for first, second in pairs)
 
 
 def _repeats_along_lines(lines_mm: np.ndarray, factor: int) -> bool:

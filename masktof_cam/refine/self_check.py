@@ -12,7 +12,7 @@ from masktof_cam.compiler.limits import require
 from masktof_cam.refine.runtime import Session
 
 #: Takes depth, amplitude and a mask's inputs, and gives refined depth and confidence.
-Run = Callable[[np.ndarray, np.ndarray, Dict[str, np.ndarray]], np.ndarray]
+RefineSmallFrame = Callable[[np.ndarray, np.ndarray, Dict[str, np.ndarray]], np.ndarray]
 
 _SHAPE = 48, 80
 _DEPTH_SHARE, _CONFIDENCE_GAP = 2e-5, 2e-3
@@ -38,7 +38,7 @@ def require_agreement(agrees: np.ndarray) -> float:
 
 
 def check_against_onnxruntime(
-    run: Run, graph: bytes, path: Path, mask_channels: dict[str, int]
+    run: RefineSmallFrame, graph: bytes, path: Path, mask_channels: dict[str, int]
 ) -> float:
     """Returns the share of the pixels that agree, or raises if that is too low.
 

@@ -14,7 +14,7 @@ import numpy as np
 from masktof_cam.errors import CameraError, MaskTofError, warn
 from masktof_cam.frame import check_image_size
 from masktof_cam.sources.cameras import arena_nodes
-from masktof_cam.sources.cameras.camera import CameraListing, Driver, Grab
+from masktof_cam.sources.cameras.camera import CameraDriver, CameraListing, Grab
 from masktof_cam.sources.options import SourceOptions
 
 _STREAM_BUFFERS = 12
@@ -117,7 +117,7 @@ def list_cameras() -> list[CameraListing]:
     ]
 
 
-class ArenaDriver(Driver):
+class ArenaDriver(CameraDriver):
     def __init__(self, serial: str, options: SourceOptions) -> None:
         self.serial, self._options = serial, options
         self._system = _system()

@@ -56,7 +56,7 @@ class Grab:
         return self.pixels if isinstance(self.pixels, XyzImage) else coding.decode(self.pixels)
 
 
-class Driver(abc.ABC):
+class CameraDriver(abc.ABC):
     """One SDK. `connect` may follow `disconnect`; both may run on any thread, one at a time."""
 
     name: str
@@ -112,7 +112,7 @@ class _GapCounter:
 class CameraSource(Source):
     """The first frame gives the rays. The stream proper starts when iteration does."""
 
-    def __init__(self, driver: Driver, options: SourceOptions) -> None:
+    def __init__(self, driver: CameraDriver, options: SourceOptions) -> None:
         self._driver = driver
         self._timeout_s = options.timeout_s or max(
             _TIMEOUT_S, (options.accumulation or 1) * _SLOWEST_FRAME_S

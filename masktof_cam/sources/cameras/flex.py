@@ -16,7 +16,7 @@ from masktof_cam.errors import CameraError, UsageError, warn
 from masktof_cam.formats.helios import MM_PER_COUNT, PixelCoding, XyzImage
 from masktof_cam.frame import check_image_size
 from masktof_cam.sources.cameras import flex_library as af
-from masktof_cam.sources.cameras.camera import CameraListing, Driver, Grab
+from masktof_cam.sources.cameras.camera import CameraDriver, CameraListing, Grab
 from masktof_cam.sources.options import SourceOptions
 
 _ABCY16S = 2
@@ -160,7 +160,7 @@ class _Reader(threading.Thread):
         return XyzImage(xyz_mm[:2], xyz_mm[2], self._copied(buffer, 8, shape, np.uint16))
 
 
-class FlexDriver(Driver):
+class FlexDriver(CameraDriver):
     name = "flex"
 
     def __init__(self, options: SourceOptions) -> None:
