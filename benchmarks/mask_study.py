@@ -41,7 +41,7 @@ _FIGURES = ("flying_ratio", "mae_ratio", "rmse_ratio")
 
 def _train(model: Path, flags: str) -> None:
     if not model.exists():
-        resume = ["--resume"] * model.with_suffix(".checkpoint.pt").exists()
+        resume = ["--resume"] if model.with_suffix(".checkpoint.pt").exists() else []
         command = [sys.executable, "-m", "masktof_cam", "train", *flags.split(), *resume]
         subprocess.run([*command, "-o", str(model)], check=True, stdout=subprocess.DEVNULL)
 

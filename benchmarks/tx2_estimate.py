@@ -158,7 +158,7 @@ def main(names: tuple[str, ...]) -> None:
     rows = []
     for model in map(load_model, names or ("open-fast", "open")):
         graph = compiled.lowered(model.path.read_bytes(), mask_input_channels(model))
-        with open_source("sim:frames=1" + ",mask" * bool(model.info.mask)) as source:
+        with open_source("sim:frames=1" + (",mask" if model.info.mask else "")) as source:
             frame = next(iter(source))
         of_mask = whole_mask_inputs(model, source.info.registration, source.info.shape)
         code = cuda_code(make_plan(graph, CUDA.most_fused_channels), Layout(640))

@@ -28,7 +28,7 @@ def on_the_command_line() -> Iterator[None]:
 def _for_its_reader(message: str) -> str:
     def argument(found: re.Match[str]) -> str:
         name = (found[1] or "").replace("-", "_")
-        return f"`{name}{'=True' * (name in _SWITCHES)}`" if name else found[0]
+        return f"`{name}{'=True' if name in _SWITCHES else ''}`" if name else found[0]
 
     return message if _commands_running else _FLAG.sub(argument, message)
 
@@ -75,6 +75,10 @@ def check_format_version(found: object, newest: int, file: object) -> None:
 
 def warn(message: str) -> None:
     warnings.warn(_for_its_reader(message), MaskTofWarning, stacklevel=3)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def first_line(error: BaseException) -> str:

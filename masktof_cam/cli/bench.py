@@ -91,8 +91,8 @@ def command(
         "compiled": refiner.is_compiled,
     }
     route = Route(refiner.provider, refiner.is_compiled)
-    route_flags = ["--provider", route.provider, *["--no-compile"] * (not route.is_compiled)]
-    arguments = ["--model", model, *route_flags, *["--temporal"] * refining["temporal"]]
+    route_flags = ["--provider", route.provider, *([] if route.is_compiled else ["--no-compile"])]
+    arguments = ["--model", model, *route_flags, *(["--temporal"] if refining["temporal"] else [])]
     with tempfile.TemporaryDirectory(prefix="masktof-bench-", dir=folder) as name:
         scratch = Path(name)
         stages = report["stages"] = benchmark.time_stages(samples, stream, refiner, frames, scratch)
@@ -119,7 +119,8 @@ def command(
         )
     firsts = {}
     for name in SHIPPED_MODELS if rounds else ():
-        with open_source("sim:frames=1" + ",mask" * bool(load_model(name).info.mask)) as source:
+        sim = "sim:frames=1,mask" if load_model(name).info.mask else "sim:frames=1"
+        with open_source(sim) as source:
             firsts[name] = next(iter(source)), source.info
     report.update(model_benchmark.compare_models(firsts, max(rounds, 1)))
     report["models"] = {

@@ -99,7 +99,7 @@ def command(
     click.echo(
         f"Mask {found.mask_identity}. Offset {pose.offset_px[0]:+.3f}, "
         f"{pose.offset_px[1]:+.3f} px, rotation {pose.rotation_deg:.4f} deg, "
-        f"scale {pose.scale:.5f}{', mirrored' * pose.mirrored}; "
+        f"scale {pose.scale:.5f}{', mirrored' if pose.mirrored else ''}; "
         f"the fit explains {found.fit['explained_variance']:.0%} of the contrast."
     )
     click.echo(f"To align: {Advice.of(found, stream.shape, pixel_pitch_um)}")

@@ -27,6 +27,7 @@ def command(folder: Path) -> None:
         click.echo(printable(f"{finding.status:8}{finding.subject}: {finding.detail}"))
         if finding.remedy:
             click.echo(printable(f"{'':10}{finding.remedy}"))
-        failed += [finding.subject] * (finding.status == FAILED)
+        if finding.status == FAILED:
+            failed.append(finding.subject)
     if failed:
         raise MaskTofError(f"These checks failed: {', '.join(failed)}. The remedies are above.")

@@ -204,7 +204,8 @@ def _entries(document: dict[Any, Any]) -> list[_Entry]:
     for count, entry in enumerate(walk(document, ())):
         if count > _MAX_ENTRIES:  # YAML aliases can multiply a small file without end
             raise ValueError(f"it has over {_MAX_ENTRIES} entries")
-        found += [entry] * bool(entry.key)
+        if entry.key:
+            found.append(entry)
     return found
 
 
@@ -415,6 +416,6 @@ def _from_kinect(calibration: dict[str, Any], width: int, height: int) -> Intrin
 
 def intrinsics_to_json(lens: Intrinsics, width: int, height: int) -> dict[str, Any]:
     pinhole = {key: getattr(lens, key) for key in ("fx", "fy", "cx", "cy")}
-    terms = [*lens.distortion, *[0.0] * lens.is_fisheye * (4 - len(lens.distortion))]
+    terms = [*lens.distortion, *[0.0] * (4 - len(lens.distortion) if lens.is_fisheye else 0)]
     model = {"distortion_model": "equidistant"} if lens.is_fisheye else {}
     return {"width": width, "height": height, **pinhole, "distortion": terms, **model}

@@ -64,12 +64,12 @@ class ModelInfo:
         """The names of the graph's inputs and outputs."""
         is_masked, outputs = self.mask is not None, ["refined_mm", "confidence"]
         if self.format_version > 1:
-            of_mask = ["throughput"] * is_masked + ["apertures"] * bool(self.aperture_terms)
-            return ["depth_mm", "amplitude", *of_mask], outputs
+            inputs = ["depth_mm", "amplitude", *(["throughput"] if is_masked else [])]
+            return inputs + (["apertures"] if self.aperture_terms else []), outputs
         if self.neighbourhood is None:
             beside = "amplitude" if self.architecture == TOFNET else "mosaic"
             return ["depth_mm", beside], outputs[:1]
-        return ["depths_mm", "contrast"] + ["apertures"] * is_masked, outputs
+        return ["depths_mm", "contrast"] + (["apertures"] if is_masked else []), outputs
 
     def takes(self, mask: Mask) -> bool:
         return self.takes_any_mask or bool(self.mask and self.mask.identity == mask.identity)

@@ -60,7 +60,7 @@ def run_capture(
         pipeline = Pipeline(opened, Stages(record=writer.write, watch=watch), limit.of(opened))
         counters = supervisor.run(pipeline, stop, limit.expected_frames(opened.info))
         writer.close(is_whole=not limit.is_cut_short(opened.info, stop))
-    parts = f" in {writer.part_count} parts" * recording_options.is_split
+    parts = f" in {writer.part_count} parts" if recording_options.is_split else ""
     supervisor.finish(
         f"Recorded {counters.recorded} frames to {writer.path}{parts}",
         counters,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from masktof_cam.errors import counted
 from masktof_cam.frame import Frame
 from masktof_cam.sinks.cloud import on_another_surface
 
@@ -70,5 +71,5 @@ class Counters:
             )
         by_stage = ", ".join(f"{stage} {count}" for stage, count in self.dropped.items() if count)
         lost = sum(self.dropped.values())
-        parts.append(f"dropped {lost} frame{'s' * (lost != 1)}" + f" ({by_stage})" * bool(lost))
+        parts.append(f"dropped {counted(lost, 'frame')}" + (f" ({by_stage})" if lost else ""))
         return ", ".join(parts)

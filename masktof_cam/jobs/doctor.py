@@ -100,7 +100,7 @@ def check_runtime_packages() -> Finding:
 
 
 def _check_route(route: Route) -> Finding:
-    subject = route.provider + ", compiled" * route.is_compiled
+    subject = route.provider + (", compiled" if route.is_compiled else "")
     if not route.is_installed:
         status = WARNING if is_jetson() else NOTE
         if route.is_compiled:
@@ -198,7 +198,7 @@ def self_test(camera: CameraListing) -> Iterator[Finding]:
             WARNING if missed else OK,
             camera.source,
             detail,
-            "Check the cable and the socket buffer." * bool(missed),
+            "Check the cable and the socket buffer." if missed else "",
         )
     for name, value in {"lens": source.info.intrinsics, **source.info.settings}.items():
         yield Finding(NOTE, f"  {name}", str(value))

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 from typing import Any, Callable, Iterator
 
-from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.errors import MaskTofError, UsageError, counted, warn
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.jobs.counters import Counters
 from masktof_cam.jobs.model_choice import ModelChoice
@@ -192,7 +192,7 @@ def run_export(
         raise MaskTofError(f"Nothing to write: the input has {seen} frames, none of them selected.")
     noun = "frame" if kind == "mcap" else f"{kind.upper()} file"
     supervisor.finish(
-        f"Wrote {count} {noun}{'s' * (count != 1)} to {output}",
+        f"Wrote {counted(count, noun)} to {output}",
         counters,
         (count, sink.points_written),
     )

@@ -102,7 +102,7 @@ def run_live(
         recorded = (counters.recorded, counters.points_recorded) if record else None
         supervisor.finish(
             f"{counters.finished} of {counters.received} frames done"
-            + f", {counters.recorded} recorded" * bool(record),
+            + (f", {counters.recorded} recorded" if record else ""),
             counters,
             (sink.frames_written, sink.points_written) if sink else recorded,
         )

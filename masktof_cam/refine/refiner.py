@@ -63,7 +63,7 @@ class Refiner:
             read_graph(model, smoothing)  # refuses a model that has none
         reuse_freed_memory()
         self._model, self._smoothing = model, float(smoothing)
-        self._corner_share = self._smoothing * has_smoothing(model)
+        self._corner_share = self._smoothing if has_smoothing(model) else 0
         self._first_shape = self._shape = stream.shape
         self._outside = None if registration is None else registration.outside_mask(stream.shape)
         if self._outside is not None:

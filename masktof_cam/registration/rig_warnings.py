@@ -48,15 +48,15 @@ def warn_if_misaligned(
     by_misalignment = float(np.interp(off_px, *_LOSS_BY_MISALIGNMENT).mean())
     loss = max(by_misalignment, float(np.interp(pose.blur_px, *_LOSS_BY_BLUR)))
     remedies = [Advice.of(registration, shape, pixel_pitch_um).moves]
-    remedies += [f"bring the relay's scale from {pose.scale:.4f} to 1"] * (
-        abs(pose.scale - 1) > 2e-4
-    )
-    remedies += ["refocus"] * (pose.blur_px > _MAX_BLUR_PX)
+    if abs(pose.scale - 1) > 2e-4:
+        remedies.append(f"bring the relay's scale from {pose.scale:.4f} to 1")
+    if pose.blur_px > _MAX_BLUR_PX:
+        remedies.append("refocus")
     warn(
         f"The mask is outside its tolerances: {off_px.mean():.2f} px off the pixels on average "
         f"(limit {WELL_ALIGNED_PX:.2f}), with {pose.blur_px:.2f} px of blur. Expect about "
         f"{loss:.1f} times the depth error (MAE) of an aligned rig"
-        f"{', and no less than with no mask' * (loss >= _NO_MASK_LOSS)}. "
+        f"{', and no less than with no mask' if loss >= _NO_MASK_LOSS else ''}. "
         f"To fix it, {', '.join(remedies)}; then calibrate again."
     )
 

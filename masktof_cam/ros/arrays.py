@@ -88,7 +88,7 @@ class _Compressed:
     def __init__(self, message: Any, origin: object) -> None:
         data, label, self._origin = bytes(message.data), str(message.format).lower(), origin
         has_header = "compresseddepth" in label and not data.startswith(b"\x89PNG")
-        start = _DEPTH_CODING.size * has_header
+        start = _DEPTH_CODING.size if has_header else 0
         self._header, self._body, self._is_rvl = data[:start], data[start:], "rvl" in label
         self._counts = (decode_rvl if self._is_rvl else decode_image)(self._body, origin)
         if self._counts.ndim != 2:

@@ -64,7 +64,7 @@ class FolderSink(Sink):
         # The name may come from a recording, so it is never trusted as a path.
         name = shortened(re.sub(r"[^\w.-]+", "_", frame.name)[:60], _MAX_NAME_BYTES)
         stem = f"frame_{self._number:06d}" + (f"_{name}" if name else "")
-        stem += "_depth_mm" * (self._kind == "png" and not stem.endswith("depth_mm"))
+        stem += "_depth_mm" if self._kind == "png" and not stem.endswith("depth_mm") else ""
         name = f"{stem}.{self._kind}"
         self._earlier.pop(name, None)
         with writing(self._folder / name), (self._claim.partial / name).open("wb") as file:

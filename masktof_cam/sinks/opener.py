@@ -59,7 +59,7 @@ def format_for(output: Path, wanted: str | None) -> str:
     if suffix != kind and (suffix in FORMATS or kind == "mcap"):
         raise UsageError(
             f"{output} would hold {kind.upper()}. End its name in .{kind}"
-            + ", or name a folder" * (kind != "mcap")
+            + (", or name a folder" if kind != "mcap" else "")
             + "; `masktof-cam export` writes the format that a name ends in."
         )
     return kind

@@ -161,7 +161,7 @@ class RecordingWriter:
                 "`masktof-cam recover` indexes them."
             )
             raise MaskTofError(
-                f"Cannot write {path}: {error.strerror or error}.{safe * bool(self.frames_written)}"
+                f"Cannot write {path}: {error.strerror or error}.{safe if self.frames_written else ''}"
             ) from error
 
     def _described(self, with_rays: bool) -> list[tuple[str, bytes]]:

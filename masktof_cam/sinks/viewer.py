@@ -96,7 +96,7 @@ class Viewer:
         for name, button in self._buttons.items():
             button.on_click(lambda _event, name=name: self._switch_to(name))
         self._switch_to(self._version)
-        modes = (*COLOR_MODES, *["source"] * (options.color == "source"))
+        modes = (*COLOR_MODES, *(["source"] if options.color == "source" else []))
         self._color = gui.add_dropdown("Colour", modes, initial_value=options.color)
         self._legend = gui.add_html("")
         self._density = gui.add_dropdown("Points shown", tuple(_STRIDE_OF_DENSITY))

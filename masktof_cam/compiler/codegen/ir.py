@@ -128,7 +128,7 @@ class Function:
     def math(self, name: str, *arguments: Value) -> Value:
         lanes = arguments[0].lanes
         return self.intrinsic(
-            f"llvm.{name}.{f'v{lanes}' * (lanes > 1)}f32", FLOAT, lanes, *arguments
+            f"llvm.{name}.{f'v{lanes}' if lanes > 1 else ''}f32", FLOAT, lanes, *arguments
         )
 
     def shuffle(self, first: Value, second: Value, places: Iterable[int]) -> Value:

@@ -182,9 +182,10 @@ class StageCode:
         even = self._address(node.source, 0, channel.plus(node.first_channel), x)
         if lanes == 1:
             return function.load(even)
-        odd = function.offset(even, line * node.is_unpacking)
+        odd = function.offset(even, line if node.is_unpacking else 0)
         # Whole vectors, of which half is used, let one instruction do the shuffle.
-        places = (lane // 2 + lane % 2 * lanes * node.is_unpacking for lane in range(lanes))
+        to_odd = lanes if node.is_unpacking else 0
+        places = (lane // 2 + lane % 2 * to_odd for lane in range(lanes))
         return function.shuffle(function.load(even, lanes), function.load(odd, lanes), places)
 
     def _is_worth_a_branch(self, node: Map) -> bool:

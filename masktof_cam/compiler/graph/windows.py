@@ -55,7 +55,7 @@ def convolve(operator: Operator) -> Node:
     terms = [
         graph.map("Mul", tap, graph.constant(each)) for tap, each in zip(taps, weights[:, 0].T)
     ]
-    return graph.fold("Add", [graph.constant(bias)] * bool(bias.any()) + terms)
+    return graph.fold("Add", ([graph.constant(bias)] if bias.any() else []) + terms)
 
 
 def _window_on_stack(node: Node) -> tuple[Stack, list[tuple[int, int, int]]] | None:

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any, Sequence
 
-from masktof_cam.errors import MaskTofError, UsageError, warn
+from masktof_cam.errors import MaskTofError, UsageError, counted, warn
 from masktof_cam.formats.claims import FileClaim, FolderClaim, check_replaceable, writing
 from masktof_cam.formats.inputs import protected
 from masktof_cam.formats.trees import Tree
@@ -132,7 +132,7 @@ def run_clean(
             tree.finish(output, claim.is_new)
     count = counters.finished
     supervisor.finish(
-        f"Cleaned {count} frame{'s' * (count != 1)} into {output}",
+        f"Cleaned {counted(count, 'frame')} into {output}",
         counters,
         (count, counters.points_finished),
     )

@@ -105,7 +105,7 @@ class Ros1Bag(ChunkedBag):
     def _note_index(self, connection: int, index: bytes) -> None:
         chunk = self._chunks[-1]
         times_ns = [sec * 10**9 + nsec for sec, nsec, _ in _INDEX_ENTRY.iter_unpack(index)]
-        chunk.first_ns = min(times_ns + [chunk.first_ns] * bool(chunk.counts), default=0)
+        chunk.first_ns = min(times_ns + ([chunk.first_ns] if chunk.counts else []), default=0)
         chunk.counts = (chunk.counts or collections.Counter()) + collections.Counter(
             {connection: len(times_ns)}
         )

@@ -182,7 +182,7 @@ class CameraSource(Source):
             is_late = attempt and time.monotonic() - lost_s >= self._reconnect_s
             if is_late or not self._reconnect_s or (is_first and attempt == _RECONNECTS_AT_START):
                 break
-            if self._stop.wait(min(self._timeout_s, _BETWEEN_ATTEMPTS_S) * bool(attempt)):
+            if self._stop.wait(min(self._timeout_s, _BETWEEN_ATTEMPTS_S) if attempt else 0):
                 return None
             try:
                 self._driver.connect()

@@ -180,13 +180,13 @@ class ListedClouds:
                 yield _by_order(take, lens, size)
                 continue
             if lost:
+                advice = " If the image is of another size, pass --size."
                 self._warn_once(
                     take,
                     "lost",
                     f": {lost} of {len(indices)} points found no pixel of their own in "
                     f"{size[0]} x {size[1]}, and are {self._fate}."
-                    + " If the image is of another size, pass --size."
-                    * (lost > 0.05 * len(indices)),
+                    + (advice if lost > 0.05 * len(indices) else ""),
                 )
             yield _organised(take, indices, lens, size)
 
