@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, Callable
+from typing import Callable
 
 import numpy as np
 
 from masktof_cam.optics.apertures import widest_in_block
 from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.backend import Backend, Refined
 from masktof_cam.registration.flat_field import Prediction
 
 
@@ -35,7 +36,7 @@ class ShiftedBackend:
 
     def __init__(
         self,
-        new_backend: Callable[[tuple[int, int], Registration], Any],
+        new_backend: Callable[[tuple[int, int], Registration], Backend],
         shape: tuple[int, int],
         registration: Registration,
         margins: tuple[int, int],
@@ -44,14 +45,13 @@ class ShiftedBackend:
         larger = height + 2 * rows, width + 2 * columns
         self._backend = new_backend(larger, _with_margins(registration, rows, columns))
         self._images = np.zeros((2, *larger), np.float32)
-        self._inner = np.s_[:, rows : rows + height, columns : columns + width]
+        self._inner = np.s_[rows : rows + height, columns : columns + width]
+        self.stage_seconds = (0.0, 0.0)
 
-    @property
-    def stage_seconds(self) -> tuple[float, float]:
-        return self._backend.stage_seconds
-
-    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-        inner = self._images[self._inner]
+    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:
         with np.errstate(over="ignore"):
-            inner[0], inner[1] = depth_mm, 0 if amplitude is None else amplitude
-        return np.ascontiguousarray(self._backend.run(*self._images)[self._inner])
+            self._images[0][self._inner] = depth_mm
+            self._images[1][self._inner] = 0 if amplitude is None else amplitude
+        larger = self._backend.run(*self._images)
+        self.stage_seconds = self._backend.stage_seconds
+        return Refined(*(image[self._inner].copy() for image in larger if image is not None))

@@ -23,6 +23,7 @@ from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import MAX_AMPLITUDE, MAX_INPUT_MM
 from masktof_cam.refine.mask_inputs import mask_input_channels, whole_mask_inputs
 from masktof_cam.refine.runtime import core_count, not_finite_error
@@ -127,11 +128,9 @@ class CompiledBackend:
             if isinstance(program, CpuProgram)
             else program.runner(shape, of_mask)
         )
-        #: Seconds that the last frame spent on the host, which is fused in, and in the net.
         self.stage_seconds = (0.0, 0.0)
 
-    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-        """Refined depth, correction and confidence, stacked."""
+    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:
         started_s = time.perf_counter()
         try:
             images, is_finite = self._runner.run(given(depth_mm, amplitude))
@@ -142,4 +141,4 @@ class CompiledBackend:
         if not is_finite:
             raise not_finite_error(self._path)
         self.stage_seconds = 0.0, time.perf_counter() - started_s
-        return images
+        return Refined(*images)

@@ -14,6 +14,7 @@ import numpy as np
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import cleaned, cleaned_amplitude, pad_to
 from masktof_cam.refine.mask_inputs import mask_inputs
 from masktof_cam.refine.runtime import Session, core_count
@@ -116,11 +117,9 @@ class GraphBackend:
             for lane in range(lanes)
         ]
         self._helpers = ThreadPoolExecutor(max(lanes - 1, 1), "refine-band")
-        #: Seconds that the last frame's first lane spent on the host and in ONNX Runtime.
         self.stage_seconds = (0.0, 0.0)
 
-    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-        """Refined depth, correction and confidence, stacked."""
+    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:
         started_s = time.perf_counter()
         arguments = depth_mm, amplitude, np.empty((3, *depth_mm.shape), np.float32)
         others = [self._helpers.submit(lane.run, *arguments) for lane in self._lanes[1:]]
@@ -128,4 +127,4 @@ class GraphBackend:
         self.stage_seconds = time.perf_counter() - started_s - net_s, net_s
         for other in others:
             other.result()
-        return arguments[2]
+        return Refined(*arguments[2])

@@ -9,6 +9,7 @@ import numpy as np
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import TOFNET, Model
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import cleaned, cleaned_amplitude, pad
 from masktof_cam.refine.runtime import Session, core_count
 
@@ -53,8 +54,7 @@ class PaperBackend:
         self._binding = session.bind(self._inputs, constants)
         self.stage_seconds = (0.0, 0.0)
 
-    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-        """Refined depth and correction, stacked. This net gives no confidence."""
+    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:
         depth_mm = cleaned(depth_mm)
         height, width = depth_mm.shape
         self._depth_mm[:height, :width] = depth_mm
@@ -68,4 +68,4 @@ class PaperBackend:
         refined = np.maximum(self._binding.outputs[0][0, 0, :height, :width], _NEAREST_MM) * (
             depth_mm > 0
         )
-        return np.stack([refined, refined - depth_mm])
+        return Refined(refined, refined - depth_mm)

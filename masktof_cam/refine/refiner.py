@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import numbers
 from pathlib import Path
-from typing import Union
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from masktof_cam.formats.model_graphs import has_smoothing, read_graph
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.allocator import reuse_freed_memory
+from masktof_cam.refine.backend import Backend, Refined
 from masktof_cam.refine.block_alignment import ShiftedBackend, margins_px
 from masktof_cam.refine.compiled import CompiledBackend
 from masktof_cam.refine.corners import smooth_corners
@@ -28,8 +28,6 @@ from masktof_cam.refine.runtime import ProviderUnavailableError
 from masktof_cam.refine.temporal import TemporalFilter
 from masktof_cam.refine.version_1 import Version1Backend
 from masktof_cam.registration.rig_warnings import warn_if_masked, warn_if_misaligned
-
-_Backend = Union[CompiledBackend, GraphBackend, PaperBackend, ShiftedBackend, Version1Backend]
 
 
 class Refiner:
@@ -94,7 +92,7 @@ class Refiner:
                     raise
                 warn(f"{error} Trying {following}.")
 
-    def _new_backend(self, shape: tuple[int, int]) -> _Backend:
+    def _new_backend(self, shape: tuple[int, int]) -> Backend:
         info, registration = self._model.info, self._registration
         if info.takes_any_mask and registration and (mask := registration.mask or info.mask):
             margins = margins_px(registration, mask, shape)
@@ -102,7 +100,7 @@ class Refiner:
                 return ShiftedBackend(self._backend_for, shape, registration, margins)
         return self._backend_for(shape, registration)
 
-    def _backend_for(self, shape: tuple[int, int], registration: Registration | None) -> _Backend:
+    def _backend_for(self, shape: tuple[int, int], registration: Registration | None) -> Backend:
         info, arguments = self._model.info, (self._model, self.provider, shape, registration)
         if self._route.is_compiled:
             return CompiledBackend(*arguments, smoothing=self._smoothing)
@@ -152,20 +150,16 @@ class Refiner:
         factor = self._choose_backend(frame.depth_mm)
         each = np.s_[::factor, ::factor]
         amplitude = None if frame.amplitude is None else frame.amplitude[each]
-        images = self._run(frame, frame.depth_mm[each], amplitude)
+        refined = self._run(frame, frame.depth_mm[each], amplitude)
         if self._corner_share:
-            smooth_corners(images[0], images[1], self._corner_share)
+            smooth_corners(refined.depth_mm, refined.correction_mm, self._corner_share)
         if factor > 1:
-            images = repeated(images, frame.depth_mm, factor)
+            refined = repeated(refined, frame.depth_mm, factor)
         if self._outside is not None:
-            np.copyto(images[0], cleaned(frame.depth_mm), where=self._outside)
-            np.copyto(images[1:], 0, where=self._outside)
-        return dataclasses.replace(
-            frame,
-            depth_mm=images[0],
-            correction_mm=images[1],
-            confidence=images[2] if len(images) > 2 else None,
-        )
+            for image, unrefined in zip(refined, (cleaned(frame.depth_mm), 0, 0)):
+                if image is not None:
+                    np.copyto(image, unrefined, where=self._outside)
+        return dataclasses.replace(frame, **refined._asdict())
 
     def _choose_backend(self, depth_mm: np.ndarray) -> int:
         """Returns how many times each pixel is repeated along a side."""
@@ -181,15 +175,15 @@ class Refiner:
         self._backend = self._backend_of_factor[factor]
         return factor
 
-    def _run(self, frame: Frame, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
+    def _run(self, frame: Frame, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:
         if self._temporal is None:
             return self._backend.run(depth_mm, amplitude)
         measured_mm = cleaned(depth_mm)
         light = None if amplitude is None else cleaned_amplitude(amplitude)
-        images = self._backend.run(*self._temporal.steadied(frame, measured_mm, light))
-        self._temporal.hold(images[0], images[2] if len(images) > 2 else None)
-        np.subtract(images[0], measured_mm, out=images[1])
-        return images
+        refined = self._backend.run(*self._temporal.steadied(frame, measured_mm, light))
+        self._temporal.hold(refined.depth_mm, refined.confidence)
+        np.subtract(refined.depth_mm, measured_mm, out=refined.correction_mm)
+        return refined
 
 
 class StrictRefiner(Refiner):

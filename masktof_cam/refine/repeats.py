@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import MAX_INPUT_MM, cleaned
 
 _FACTORS, _COMMON_MULTIPLE = (4, 3, 2), 12
@@ -62,13 +63,14 @@ def repeat_factor(depth_mm: np.ndarray) -> int:
     return 1
 
 
-def repeated(images: np.ndarray, stored_mm: np.ndarray, factor: int) -> np.ndarray:
-    """Refined depth, correction and any confidence at the stored size. Each copy keeps its ray."""
+def repeated(small: Refined, stored_mm: np.ndarray, factor: int) -> Refined:
+    """At the stored size. Each copy keeps its ray."""
+
+    def enlarged(image: np.ndarray) -> np.ndarray:
+        return image.repeat(factor, axis=0).repeat(factor, axis=1)
+
     stored_mm = cleaned(stored_mm)
-    ratio = images[0] / np.maximum(images[0] - images[1], 1e-3)
-    ratio = np.where(images[0] > 0, ratio, np.float32(1))
-    large = np.stack([ratio, *images[1:]]).repeat(factor, axis=1).repeat(factor, axis=2)
-    large[0] *= stored_mm
-    large[1] = large[0] - stored_mm
-    large[2:] *= stored_mm > 0
-    return large
+    ratio = small.depth_mm / np.maximum(small.depth_mm - small.correction_mm, 1e-3)
+    depth_mm = enlarged(np.where(small.depth_mm > 0, ratio, np.float32(1))) * stored_mm
+    confidence = None if small.confidence is None else enlarged(small.confidence) * (stored_mm > 0)
+    return Refined(depth_mm, depth_mm - stored_mm, confidence)

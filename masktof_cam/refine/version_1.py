@@ -15,6 +15,7 @@ import numpy as np
 from masktof_cam.formats.model_files import Model, Neighbourhood
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, aperture_moments, describe_apertures
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import cleaned, cleaned_amplitude, pad
 from masktof_cam.refine.mask_inputs import as_blocks
 from masktof_cam.refine.runtime import Session, core_count
@@ -130,11 +131,9 @@ class Version1Backend:
             for rows, _ in self._rows
         ]
         self._threads = ThreadPoolExecutor(len(self._bands), "refine-band")
-        #: Seconds that the last frame spent on the host and in the net.
         self.stage_seconds = (0.0, 0.0)
 
-    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-        """Refined depth, correction and confidence, stacked."""
+    def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:
         started_s, measured_mm = time.perf_counter(), pad(cleaned(depth_mm), _MULTIPLE_PX)
         light = None if amplitude is None else pad(cleaned_amplitude(amplitude), _MULTIPLE_PX)
         parts = [
@@ -144,7 +143,7 @@ class Version1Backend:
         images = np.concatenate([part.result()[:, kept] for part, kept in parts], 1)
         net_s = self._bands[0].binding.seconds
         self.stage_seconds = time.perf_counter() - started_s - net_s, net_s
-        return images[:, : depth_mm.shape[0], : depth_mm.shape[1]]
+        return Refined(*images[:, : depth_mm.shape[0], : depth_mm.shape[1]])
 
 
 def _rows_of(images: np.ndarray | None, rows: slice) -> np.ndarray | None:
