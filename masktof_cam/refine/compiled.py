@@ -6,19 +6,16 @@ import functools
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Union
 
 import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from masktof_cam.compiler.codegen.machine_code import host_targets
 from masktof_cam.compiler.graph.lowering import lower
 from masktof_cam.compiler.graph.nodes import Graph
 from masktof_cam.compiler.limits import NotCompiledError
 from masktof_cam.compiler.plan.layout import Layout
-from masktof_cam.compiler.runtime.cpu import CpuProgram
-from masktof_cam.compiler.runtime.cuda import CudaProgram
+from masktof_cam.compiler.program import Program, compile
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
@@ -26,17 +23,17 @@ from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import MAX_AMPLITUDE, MAX_INPUT_MM
 from masktof_cam.refine.mask_inputs import mask_input_channels, whole_mask_inputs
-from masktof_cam.refine.runtime import core_count, not_finite_error
+from masktof_cam.refine.runtime import not_finite_error
 from masktof_cam.refine.self_check import check_against_onnxruntime
 
-Program = Union[CpuProgram, CudaProgram]
 #: The graph's own inputs, and the most that each may hold.
 _LIMITS = {"depth_mm": MAX_INPUT_MM, "amplitude": MAX_AMPLITUDE}
 _KEPT_PROGRAMS = 16
 
 
-def _with_host_work(model: onnx.ModelProto) -> onnx.ModelProto:
+def _with_host_work(serialised: bytes) -> onnx.ModelProto:
     """Adds the cleaning of the inputs, and the correction, so that those are fused in too."""
+    model = onnx.load_from_string(serialised)
     graph, first = model.graph, []
     constants = {"our zero": 0.0, **{f"most {name}": most for name, most in _LIMITS.items()}}
     graph.initializer.extend(
@@ -65,14 +62,20 @@ def _with_host_work(model: onnx.ModelProto) -> onnx.ModelProto:
     )
 
 
-def given(depth_mm: np.ndarray, amplitude: np.ndarray | None) -> dict[str, np.ndarray | None]:
+def given(
+    depth_mm: np.ndarray | None, amplitude: np.ndarray | None
+) -> dict[str, np.ndarray | None]:
     return {"given depth_mm": depth_mm, "given amplitude": amplitude}
 
 
+def _input_layouts(mask_channels: dict[str, int]) -> dict[str, tuple[int, int]]:
+    of_mask = {name: (channels, 2) for name, channels in mask_channels.items()}
+    return {**dict.fromkeys(given(None, None), (1, 1)), **of_mask}
+
+
 def lowered(graph: bytes, mask_channels: dict[str, int]) -> Graph:
-    layouts = {f"given {name}": (1, 1) for name in _LIMITS}
-    layouts.update((name, (channels, 2)) for name, channels in mask_channels.items())
-    return lower(_with_host_work(onnx.load_from_string(graph)), layouts, fixed=mask_channels)
+    """For code that is to run elsewhere."""
+    return lower(_with_host_work(graph), _input_layouts(mask_channels), mask_channels)
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
@@ -83,13 +86,11 @@ def _checked_program(
     layout: Layout,
     provider: str,
 ) -> Program:
-    nodes = lowered(graph, dict(mask_channels))
+    channels = dict(mask_channels)
 
     @functools.lru_cache(maxsize=None)
     def program() -> Program:
-        if provider == "cuda":
-            return CudaProgram(nodes, layout)
-        return CpuProgram(nodes, layout, host_targets()[0])
+        return compile(_with_host_work(graph), _input_layouts(channels), layout, provider, channels)
 
     def run(
         depth_mm: np.ndarray, amplitude: np.ndarray, of_mask: dict[str, np.ndarray]
@@ -97,7 +98,7 @@ def _checked_program(
         runner = program().runner(depth_mm.shape, of_mask)
         return runner.run(given(depth_mm, amplitude)).outputs[::2]
 
-    check_against_onnxruntime(run, graph, path, dict(mask_channels))
+    check_against_onnxruntime(run, graph, path, channels)
     return program()
 
 
@@ -121,13 +122,8 @@ class CompiledBackend:
                 Layout.for_width(shape[1]),
                 provider,
             )
-        of_mask = describing.result()
         self._path, self._provider = model.path, provider
-        self._runner = (
-            program.runner(shape, of_mask, core_count())
-            if isinstance(program, CpuProgram)
-            else program.runner(shape, of_mask)
-        )
+        self._runner = program.runner(shape, describing.result())
         self.stage_seconds = (0.0, 0.0)
 
     def run(self, depth_mm: np.ndarray, amplitude: np.ndarray | None) -> Refined:

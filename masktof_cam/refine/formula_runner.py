@@ -8,15 +8,14 @@ from typing import Callable
 import numpy as np
 import onnx
 
-from masktof_cam.compiler.codegen.machine_code import host_targets
-from masktof_cam.compiler.graph.lowering import lower
 from masktof_cam.compiler.limits import NotCompiledError
 from masktof_cam.compiler.plan.layout import Layout, padded_shape
-from masktof_cam.compiler.runtime.cpu import CpuProgram
+from masktof_cam.compiler.program import Program, compile
+from masktof_cam.compiler.runtime.cpu import core_count
 from masktof_cam.compiler.runtime.images import Images
 from masktof_cam.errors import warn
 from masktof_cam.refine.images import pad_to
-from masktof_cam.refine.runtime import Session, core_count
+from masktof_cam.refine.runtime import Session
 from masktof_cam.refine.self_check import require_agreement
 
 #: Gives the graph's outputs, stacked, in a new array.
@@ -40,10 +39,9 @@ def _in_onnxruntime(name: str, graph: bytes, shape: tuple[int, int]) -> RunFormu
 @functools.lru_cache(maxsize=4)
 def _checked_program(
     name: str, graph: bytes, layout: Layout, example: Callable[[], Images]
-) -> CpuProgram:
+) -> Program:
     images = example()
-    nodes = lower(onnx.load_from_string(graph), dict.fromkeys(images, (1, 1)))
-    program = CpuProgram(nodes, layout, host_targets()[0])
+    program = compile(onnx.load_from_string(graph), dict.fromkeys(images, (1, 1)), layout)
     shape = next(image.shape for image in images.values() if image is not None)
     outputs = program.runner(shape, {}).run(images).outputs
     require_agreement(np.isclose(outputs, _in_onnxruntime(name, graph, shape)(images), 1e-4).all(0))
@@ -70,6 +68,6 @@ def formula_runner(
                 "It runs in ONNX Runtime, which is slower."
             )
         else:
-            runner = program.runner(shape, {}, core_count())
+            runner = program.runner(shape, {})
             return lambda images: runner.run(images).outputs
     return _in_onnxruntime(name, graph, shape)

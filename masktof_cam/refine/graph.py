@@ -11,13 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from masktof_cam.compiler.runtime.cpu import core_count
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import cleaned, cleaned_amplitude, pad_to
 from masktof_cam.refine.mask_inputs import mask_inputs
-from masktof_cam.refine.runtime import Session, core_count
+from masktof_cam.refine.runtime import Session
 
 _MULTIPLE_PX = 16
 #: Rows of context beyond a band's own. A test bounds what a seam changes.

@@ -6,12 +6,13 @@ import time
 
 import numpy as np
 
+from masktof_cam.compiler.runtime.cpu import core_count
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import TOFNET, Model
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import cleaned, cleaned_amplitude, pad
-from masktof_cam.refine.runtime import Session, core_count
+from masktof_cam.refine.runtime import Session
 
 _MULTIPLE_PX = 16
 _MIN_SIDE_PX = 64  # for the Global variant's unpadded convolutions

@@ -25,10 +25,6 @@ _INFINITY_BITS = np.float32(np.inf).view(np.uint32)
 _TENSORRT_WORKSPACE_BYTES = 256 << 20
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def built_in_providers() -> list[str]:
     available = import_onnxruntime().get_available_providers()
     return [name for name, full_name in PROVIDERS.items() if full_name in available]

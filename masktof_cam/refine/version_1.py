@@ -12,13 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 import cv2
 import numpy as np
 
+from masktof_cam.compiler.runtime.cpu import core_count
 from masktof_cam.formats.model_files import Model, Neighbourhood
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, aperture_moments, describe_apertures
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.backend import Refined
 from masktof_cam.refine.images import cleaned, cleaned_amplitude, pad
 from masktof_cam.refine.mask_inputs import as_blocks
-from masktof_cam.refine.runtime import Session, core_count
+from masktof_cam.refine.runtime import Session
 
 _MULTIPLE_PX, _HALO_PX, _MIN_BAND_PX = 8, 16, 64
 _NEAREST_MM, _BEYOND_MM = 0.25, np.float32(1e9)

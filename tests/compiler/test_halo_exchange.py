@@ -30,7 +30,7 @@ def program():
 def assert_same_as_one_thread(program, runner, shape=SHAPE):
     for seed in range(2):
         inputs = graphs.inputs_for(shape, seed)
-        alone = program.runner(shape, {}).run(inputs).outputs
+        alone = program.runner(shape, {}, threads=1).run(inputs).outputs
         assert np.array_equal(runner.run(inputs).outputs, alone)
 
 

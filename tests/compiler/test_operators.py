@@ -49,7 +49,7 @@ def test_many_operators_at_any_size_and_on_any_number_of_threads(seed):
         runner.run(graphs.inputs_for(shape, seed + 1))  # which must leave nothing behind
         outputs = runner.run(inputs).outputs
         graphs.assert_agrees(outputs, graphs.expected(model, inputs))
-        assert np.array_equal(outputs, program.runner(shape, {}).run(inputs).outputs)
+        assert np.array_equal(outputs, program.runner(shape, {}, threads=1).run(inputs).outputs)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -40,6 +40,6 @@ def test_where_the_seams_lie_does_not_change_the_result(monkeypatch):
     runner = program.runner(shape, {}, threads=3)
     for seed in range(6):
         inputs = graphs.inputs_for(shape, seed)
-        alone = program.runner(shape, {}).run(inputs).outputs
+        alone = program.runner(shape, {}, threads=1).run(inputs).outputs
         assert np.array_equal(runner.run(inputs).outputs, alone)
     assert len(seen) > 6

@@ -13,13 +13,6 @@ from masktof_cam.compiler.targets import Target
 _SUMS = {"Add": "fadd", "Sub": "fsub", "Mul": "fmul", "Div": "fdiv"}
 _TESTS = {"Greater": "ogt", "GreaterOrEqual": "oge", "Less": "olt", "LessOrEqual": "ole"}
 _LOGIC = {"And": "and", "Or": "or"}
-INPUT_COUNTS = {
-    **dict.fromkeys(
-        ["Abs", "Exp", "Neg", "Not", "Relu", "Sigmoid", "Softsign", "Sqrt", "Tanh", FENCE], 1
-    ),
-    **dict.fromkeys([*_SUMS, *_TESTS, *_LOGIC, "Max", "Min"], 2),
-    "Where": 3,
-}
 #: 2 ** x between -1/2 and 1/2, to 2 parts in 10 million; the highest power is first.
 _POWER_SERIES = (
     np.polyfit(*(lambda x: (x, np.exp2(x)))(np.cos(np.linspace(0, np.pi, 64)) / 2), 5)

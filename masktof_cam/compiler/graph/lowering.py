@@ -7,9 +7,8 @@ from typing import Any, Callable, Container, Mapping, Sequence
 import onnx
 from onnx import numpy_helper
 
-from masktof_cam.compiler.codegen.arithmetic import INPUT_COUNTS
 from masktof_cam.compiler.graph import windows
-from masktof_cam.compiler.graph.nodes import FENCE, Graph, Node
+from masktof_cam.compiler.graph.nodes import INPUT_COUNTS, Graph, Node
 from masktof_cam.compiler.graph.operators import Operator, Padded, Tensor
 from masktof_cam.compiler.limits import MAX_NODES, NotCompiledError, at_most, require
 from masktof_cam.formats.onnx_dialect import TO_THE_END
@@ -101,7 +100,7 @@ def _depth_to_space(operator: Operator) -> Node:
 
 
 _LOWERINGS: dict[str, Callable[[Operator], Tensor | Sequence[Tensor]]] = {
-    **dict.fromkeys(INPUT_COUNTS.keys() - {FENCE}, _each_value),
+    **dict.fromkeys(INPUT_COUNTS, _each_value),
     "Add": lambda operator: windows.rejoined(operator.graph, _each_value(operator)),
     "Cast": _cast,
     "Clip": _clip,

@@ -12,6 +12,13 @@ from masktof_cam.compiler.limits import at_most, require
 
 #: A copy that reads as minus infinity beyond the border, for pooling. All else reads as 0 there.
 FENCE = "Fence"
+#: The operators of a `Map`.
+INPUT_COUNTS = {
+    **dict.fromkeys(["Abs", "Exp", "Neg", "Not", "Relu", "Sigmoid", "Softsign", "Sqrt", "Tanh"], 1),
+    **dict.fromkeys(["Add", "Sub", "Mul", "Div", "Max", "Min", "And", "Or"], 2),
+    **dict.fromkeys(["Greater", "GreaterOrEqual", "Less", "LessOrEqual"], 2),
+    "Where": 3,
+}
 
 
 @dataclass(eq=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -24,6 +25,10 @@ from masktof_cam.compiler.targets import Target
 _WAKING_S = 1e-4
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class CpuProgram:
     """A graph as machine code, for frames of any height and up to some width."""
 
@@ -33,8 +38,9 @@ class CpuProgram:
         # ctypes lets go of the GIL for the length of the call.
         self.entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self._loaded.address_of(ENTRY))
 
-    def runner(self, shape: tuple[int, int], constants: Images, threads: int = 1) -> CpuRunner:
-        return CpuRunner(self, shape, constants, threads)
+    def runner(self, shape: tuple[int, int], constants: Images, threads: int = 0) -> CpuRunner:
+        """By default with a thread for each core."""
+        return CpuRunner(self, shape, constants, threads or core_count())
 
 
 class CpuRunner:
