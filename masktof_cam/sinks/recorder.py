@@ -156,13 +156,11 @@ class RecordingWriter:
             yield
         except OSError as error:
             self._has_failed = True
-            safe = (
-                f" Its first {self.frames_written} frames are safe; "
-                "`masktof-cam recover` indexes them."
-            )
-            raise MaskTofError(
-                f"Cannot write {path}: {error.strerror or error}.{safe if self.frames_written else ''}"
-            ) from error
+            message = f"Cannot write {path}: {error.strerror or error}."
+            if self.frames_written:
+                message += f" Its first {self.frames_written} frames are safe; "
+                message += "`masktof-cam recover` indexes them."
+            raise MaskTofError(message) from error
 
     def _described(self, with_rays: bool) -> list[tuple[str, bytes]]:
         rays = self._stream.rays

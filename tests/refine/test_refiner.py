@@ -78,7 +78,7 @@ def test_seams_between_bands_change_next_to_nothing(name, lanes, band_pixels, mo
     whole = graph.GraphBackend(*arguments, lanes=1).run(frame.depth_mm, frame.amplitude)
     monkeypatch.setattr(graph, "_MAX_BAND_PIXELS", band_pixels)
     banded = graph.GraphBackend(*arguments, lanes=lanes).run(frame.depth_mm, frame.amplitude)
-    assert np.percentile(np.abs(whole - banded)[0], 99.8) < 0.5
+    assert np.percentile(np.abs(whole.depth_mm - banded.depth_mm), 99.8) < 0.5
 
 
 @given(st.integers(1, 256), st.integers(1, 256), st.integers(1, 4))
