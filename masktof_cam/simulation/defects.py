@@ -172,8 +172,16 @@ def _printed(surfaces: Surfaces, blur_px: float, rng: Rng) -> tuple[Surfaces, np
     return dataclasses.replace(surfaces, albedo=albedo), factor
 
 
-def random_capture(patch: Surfaces, ranges: CameraRanges, rng: Rng) -> Capture:
-    """Give a square patch a size, and look at it."""
+def _noise_behind_a_mask(throughput: np.ndarray, rng: Rng) -> np.ndarray:
+    """Each pixel's factor. Shot noise falls with the root of the light, read noise with all."""
+    log_factor = np.log(throughput + 1e-3) * -min(rng.uniform(0.5, 1.5), 1)
+    return np.exp(np.clip(log_factor - log_factor.mean(), -2, 1))
+
+
+def random_capture(
+    patch: Surfaces, ranges: CameraRanges, rng: Rng, throughput: np.ndarray | None = None
+) -> Capture:
+    """Give a square patch a size, and look at it, perhaps with a mask's share of the light."""
     is_logarithmic = rng.random() < 0.5
     back_mm = (
         log_uniform(rng, *ranges.depth_mm) if is_logarithmic else rng.uniform(*ranges.depth_mm)
@@ -207,6 +215,8 @@ def random_capture(patch: Surfaces, ranges: CameraRanges, rng: Rng) -> Capture:
     noise = _noise(rng, size)
     if rng.random() < 0.2:  # read noise and ambient light, which swamp dark pixels
         noise *= np.sqrt(1 + log_uniform(rng, 0.05, 0.6) / (np.abs(mixture.phasor) + 0.02))
+    if throughput is not None:
+        noise *= _noise_behind_a_mask(throughput, rng)
     depth_mm, amplitude = real_lens.measure(mixture, camera, noise, guide_mm)
     if print_factor is not None:
         depth_mm *= print_factor

@@ -122,13 +122,14 @@ def _real_lens_planes(capture: defects.Capture) -> np.ndarray:
 def _real_lens_images(
     pool: ScenePool, count: int, apertures: Tensor | None, rng: np.random.Generator, to: Any
 ) -> Tensor:
-    """In focus, all views see the same, so a mask only dims each pixel."""
-    captures = (pool.draw_capture(rng) for _ in range(count))
+    """In focus, all views see the same, so a mask only makes each pixel dimmer and noisier."""
+    if apertures is None:
+        return to([_real_lens_planes(pool.draw_capture(rng)) for _ in range(count)])
+    throughputs = _tiled(apertures.detach().mean(3)[:, None])[:, 0]
+    captures = (pool.draw_capture(rng, each) for each in throughputs.cpu().numpy())
     images = to([_real_lens_planes(capture) for capture in captures])
-    if apertures is not None:
-        # Some files hold amplitude that a flat field has already been divided out of.
-        is_dimmed = to(rng.random(count) < 0.8).view(-1, 1, 1)
-        images[:, 1] *= 1 + is_dimmed * (_tiled(apertures.detach().mean(3)[:, None])[:, 0] - 1)
+    # Some files hold amplitude that a flat field has already been divided out of.
+    images[:, 1] *= 1 + to(rng.random(count) < 0.8).view(-1, 1, 1) * (throughputs - 1)
     return images
 
 

@@ -41,13 +41,15 @@ class ScenePool:
             self._patches[number] = layers.random_patch(np.random.default_rng([self._seed, number]))
         return layers.stage(self._patches[number], rng)
 
-    def draw_capture(self, rng: np.random.Generator) -> defects.Capture:
+    def draw_capture(
+        self, rng: np.random.Generator, throughput: np.ndarray | None = None
+    ) -> defects.Capture:
         """For a real lens."""
         number = int(rng.integers(self._surfaces_count))
         if number not in self._surfaces:
             own = np.random.default_rng([self._seed, number, 2])
             self._surfaces[number] = clutter.random_surfaces(own, PATCH_PX)
-        return defects.random_capture(self._surfaces[number], self._camera, rng)
+        return defects.random_capture(self._surfaces[number], self._camera, rng, throughput)
 
 
 def _random_crop(field: LightField, rng: np.random.Generator) -> Shot:
