@@ -7,6 +7,7 @@ import numpy as np
 
 from masktof_cam import open_source
 from masktof_cam.formats.ply import read_vertices
+from masktof_cam.sinks.cloud import xyz_fields
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,6 +24,10 @@ def clouds(folder):
 
 def xyz(vertices):
     return np.stack([vertices[axis] for axis in "xyz"], axis=1)
+
+
+def xyz_mm(frame, stream):
+    return np.stack([field.values() for field in xyz_fields(frame, stream, 1)])
 
 
 def wait_until(condition, patience_s=90):

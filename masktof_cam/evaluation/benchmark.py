@@ -52,7 +52,7 @@ def _camera_counts(frame: Frame, stream: StreamInfo) -> np.ndarray:
 def time_stages(
     frames: list[Frame], stream: StreamInfo, refiner: Refiner, runs: int, folder: Path
 ) -> dict[str, Any]:
-    """Each stage in a loop of its own over the frames, then all in turn with nothing overlapped."""
+    """Each stage in a loop of its own over the frames, then in turn with nothing overlapped."""
     coding, options, path = PixelCoding(is_signed=True), CloudOptions(), folder / "stage.ply"
     counts = [_camera_counts(frame, stream) for frame in frames]
     rays = RayModel(coding.decode(counts[0]))
@@ -62,12 +62,15 @@ def time_stages(
     vertices, inside_s = make_vertices(refined, stream, options), []
 
     def decode() -> Frame:
-        return rays.frame(coding.decode(next(buffers)))
+        return rays.decode(next(buffers), coding)
 
     def refine(frame: Frame) -> Frame:
         result = refiner.refine(frame)
         inside_s.append(refiner.stage_seconds)
         return result
+
+    def to_points() -> np.ndarray:
+        return make_vertices(refine(decode()), stream, options)
 
     def write(points: np.ndarray) -> None:
         save_vertices(path, points, stream, options, overwrite=False)
@@ -77,6 +80,7 @@ def time_stages(
     refining = time_action(lambda: refine(next(raws)), runs, _WARM_UP_RUNS)
     timings["prepare"], timings["net"] = map(percentiles, zip(*inside_s[_WARM_UP_RUNS:]))
     return {
+        "buffer to points": time_action(to_points, runs),
         **timings,
         "refine": refining,
         "points": time_action(lambda: make_vertices(refined, stream, options), runs),
@@ -84,7 +88,7 @@ def time_stages(
         "points and write, xyz only": time_action(
             lambda: write(make_vertices(refined, stream, CloudOptions(xyz_only=True))), runs
         ),
-        "whole": time_action(lambda: write(make_vertices(refine(decode()), stream, options)), runs),
+        "whole": time_action(lambda: write(to_points()), runs),
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 
 @functools.lru_cache(maxsize=None)
-def _palette(colormap: int | None) -> np.ndarray:
+def palette(colormap: int | None) -> np.ndarray:
     """256 opaque RGBA colours, each packed in 32 bits."""
     levels = np.arange(256, dtype=np.uint8)[None]
     bgr = (
@@ -24,7 +24,7 @@ def false_color(values: np.ndarray, low: float, high: float, colormap: int | Non
     """H x W x 4 RGBA; grey if there is no OpenCV colormap."""
     per_unit = 255 / max(high - low, 1e-9)
     levels = cv2.addWeighted(values, per_unit, values, 0, -low * per_unit, dtype=cv2.CV_8U)
-    return cv2.LUT(levels, _palette(colormap)).view(np.uint8).reshape(*values.shape, 4)
+    return cv2.LUT(levels, palette(colormap)).view(np.uint8).reshape(*values.shape, 4)
 
 
 def robust_range(image: np.ndarray) -> tuple[float, float]:

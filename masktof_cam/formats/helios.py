@@ -11,7 +11,7 @@ import numpy as np
 MM_PER_COUNT = 0.25
 #: What the unsigned format adds to X and Y.
 UNSIGNED_OFFSET_MM = 8192.0
-_UNSIGNED_INVALID = 65535
+UNSIGNED_INVALID = 65535
 
 
 class XyzImage(NamedTuple):
@@ -39,6 +39,6 @@ class PixelCoding:
         z_counts = planes[2].view(np.int16) if self.is_signed else planes[2]
         invalid = (z_counts <= 0) | (xyz_mm[2] <= 0)
         if not self.is_signed:
-            invalid |= z_counts == _UNSIGNED_INVALID
+            invalid |= z_counts == UNSIGNED_INVALID
         np.copyto(xyz_mm, 0, where=invalid)
         return XyzImage(xyz_mm[:2], xyz_mm[2], planes[3] if len(planes) > 3 else None)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import cv2
 import numpy as np
 
 from masktof_cam.errors import MaskTofError, UsageError, import_extra
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.formats.ply import write_vertices
 from masktof_cam.frame import Frame, StreamInfo
-from masktof_cam.optics.axes import OPTICAL_AXES, from_optical
-from masktof_cam.sinks.frame_colors import COLOR_MODES, frame_colors
+from masktof_cam.optics.axes import OPTICAL_AXES
+from masktof_cam.sinks.frame_colors import COLOR_MODES, color_field
+from masktof_cam.sinks.records import Field, packed
 
 _MM_PER_UNIT = {"m": 1000.0, "mm": 1.0}
 _NORMAL_NEIGHBOURS = 20
@@ -84,67 +84,52 @@ def kept_points(frame: Frame, options: CloudOptions) -> np.ndarray:
     return kept
 
 
-def frame_xyz(frame: Frame, stream: StreamInfo, per_mm: float) -> list[np.ndarray]:
-    """Three new H x W planes, in the source's own axes."""
-    scale = np.float32(per_mm)
-    depth = np.multiply(frame.depth_mm, scale, dtype=np.float32)
+def xyz_fields(frame: Frame, stream: StreamInfo, per_mm: float) -> list[Field]:
+    """In the source's own axes."""
+    z = Field(np.asarray(frame.depth_mm, np.float32), per_mm)
     if frame.xy_mm is None and stream.rays is not None:
-        centre = np.float32(stream.rays.centre_z_mm) * scale
-        xy = stream.rays.slopes * (depth - centre if centre else depth)
+        along = z._replace(offset=-stream.rays.centre_z_mm * per_mm)
+        optical = [*(along._replace(factor=slope) for slope in stream.rays.slopes), z]
     else:
-        xy = frame_xy_mm(frame, stream)
-        xy *= scale
-    if (pose := stream.camera_pose) is None:
-        return from_optical([xy[0], xy[1], depth], stream.axes)
-    turned = pose.turned(np.stack([*xy, depth]))
-    return [plane + np.float32(mm) * scale for plane, mm in zip(turned, pose.position_mm)]
-
-
-def blank_outside(planes: list[np.ndarray], kept: np.ndarray) -> None:
-    holes = np.flatnonzero(~kept)
-    for plane in planes:
-        plane.flat[holes] = np.nan
-
-
-def interleaved(planes: list[np.ndarray]) -> np.ndarray:
-    """H x W x planes of 32-bit words, in a single pass. Colours are int32; the rest, float32."""
-    words = [
-        plane if plane.dtype == np.int32 else np.ascontiguousarray(plane, np.float32).view(np.int32)
-        for plane in planes
+        optical = [*(Field(mm, per_mm) for mm in frame_xy_mm(frame, stream)), z]
+    if (pose := stream.camera_pose) is not None:
+        turned = pose.turned(np.stack([field.values() for field in optical]))
+        return [Field(plane, 1, mm * per_mm) for plane, mm in zip(turned, pose.position_mm)]
+    fields = [optical["xyz".index(axis[-1])] for axis in stream.axes]
+    return [
+        field._replace(scale=-field.scale, offset=-field.offset) if axis[0] == "-" else field
+        for axis, field in zip(stream.axes, fields)
     ]
-    return cv2.merge(words)
+
+
+def number_field(image: np.ndarray | None, frame: Frame, scale: float = 1.0) -> Field:
+    """All zeros if the frame lacks that image."""
+    if image is None:
+        image = np.zeros(frame.depth_mm.shape, np.float32)
+    return Field(image.astype(np.float32) if image.dtype == np.int32 else image, scale)
 
 
 def make_vertices(frame: Frame, stream: StreamInfo, options: CloudOptions) -> np.ndarray:
     """The frame's points as PLY stores them, in raster order."""
-    per_mm = np.float32(1 / _MM_PER_UNIT[options.units])
-    planes, kept = frame_xyz(frame, stream, float(per_mm)), kept_points(frame, options)
-    if options.organized:
-        blank_outside(planes, kept)
-    fields = [(axis, "<f4") for axis in "xyz"]
+    per_mm = 1 / _MM_PER_UNIT[options.units]
+    numbers = dict(zip("xyz", xyz_fields(frame, stream, per_mm)))
+    colors = []
     if not options.xyz_only:
-        zeros = np.zeros(stream.shape, np.float32)
-        extras = {
-            "intensity": zeros
-            if frame.amplitude is None
-            else frame.amplitude.astype(np.float32, copy=False),
-            f"scalar_correction_{options.units}": zeros
-            if frame.correction_mm is None
-            else frame.correction_mm * per_mm,
-            **({} if frame.confidence is None else {"confidence": frame.confidence}),
-        }
-        planes += [*extras.values(), frame_colors(frame, options.color).view(np.int32)[..., 0]]
-        fields += [(name, "<f4") for name in extras] + _RGBA
-    rows = interleaved(planes).view(f"V{4 * len(planes)}").ravel()  # opaque rows copy fastest
-    if not (options.organized or kept.all()):
-        rows = rows[kept.ravel()]
-    vertices = rows.view(np.dtype(fields))
+        numbers["intensity"] = number_field(frame.amplitude, frame)
+        numbers[f"scalar_correction_{options.units}"] = number_field(
+            frame.correction_mm, frame, per_mm
+        )
+        if frame.confidence is not None:
+            numbers["confidence"] = number_field(frame.confidence, frame)
+        colors.append(color_field(frame, options.color))
+    records = packed([*numbers.values(), *colors], kept_points(frame, options), options.organized)
+    vertices = records.ravel().view([(name, "<f4") for name in numbers] + _RGBA * len(colors))
     if options.voxel_mm and len(vertices):
-        vertices = _thinned(vertices, options.voxel_mm * float(per_mm))
+        vertices = _thinned(vertices, options.voxel_mm * per_mm)
     if not options.normals:
         return vertices
     camera_mm = stream.camera_pose.position_mm if stream.camera_pose else (0, 0, 0)
-    return _with_normals(vertices, np.multiply(camera_mm, float(per_mm)))
+    return _with_normals(vertices, np.multiply(camera_mm, per_mm))
 
 
 def _open3d_cloud(vertices: np.ndarray) -> Any:

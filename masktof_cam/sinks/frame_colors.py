@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 
 from masktof_cam.errors import UsageError
-from masktof_cam.formats.colors import false_color, robust_range
+from masktof_cam.formats.colors import false_color, palette, robust_range
 from masktof_cam.frame import Frame
+from masktof_cam.sinks.records import Field
 
 COLOR_MODES = ("depth", "amplitude", "correction", "confidence")
 _FULL_CORRECTION_MM = 50.0
@@ -51,3 +52,12 @@ def frame_colors(frame: Frame, mode: str) -> np.ndarray:
     if frame.color is None:
         raise UsageError("--color source needs a cloud with colours of its own, and this has none.")
     return cv2.cvtColor(frame.color, cv2.COLOR_RGB2RGBA)
+
+
+def color_field(frame: Frame, mode: str) -> Field:
+    """The same colours, for a cloud's records."""
+    if mode == "source":
+        return Field(frame_colors(frame, mode).view(np.int32)[..., 0])
+    values, low, high, colormap, _ = color_scale(frame, mode)
+    per_unit = 255 / max(high - low, 1e-9)
+    return Field(np.asarray(values, np.float32), per_unit, -low * per_unit, None, palette(colormap))

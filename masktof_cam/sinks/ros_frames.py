@@ -9,9 +9,10 @@ import numpy as np
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.ros import messages as ros
 from masktof_cam.ros.arrays import with_infinities
-from masktof_cam.sinks.cloud import CloudOptions, blank_outside, frame_xyz, interleaved, kept_points
+from masktof_cam.sinks.cloud import CloudOptions, kept_points, number_field, xyz_fields
 from masktof_cam.sinks.frame_colors import frame_colors
 from masktof_cam.sinks.frame_files import lens_for_depth_images
+from masktof_cam.sinks.records import Field, packed
 
 DEFAULT_PREFIX = "masktof/refined"
 TYPE_OF_NAME = {
@@ -23,17 +24,14 @@ TYPE_OF_NAME = {
 
 
 def _cloud(frame: Frame, stream: StreamInfo, options: CloudOptions, kept: np.ndarray) -> bytes:
-    planes, names = frame_xyz(frame, stream, 1e-3), ["x", "y", "z"]
-    blank_outside(planes, kept)
+    fields = dict(zip("xyz", xyz_fields(frame, stream, 1e-3)))
     if not options.xyz_only:
-        light = np.zeros(stream.shape) if frame.amplitude is None else frame.amplitude
-        planes.append(light.astype(np.float32, copy=False))
-        names.append("intensity")
+        fields["intensity"] = number_field(frame.amplitude, frame)
     if options.color != "depth":  # viewers colour by depth themselves
         blue_first = np.ascontiguousarray(frame_colors(frame, options.color)[..., [2, 1, 0, 3]])
-        planes.append(blue_first.view(np.int32)[..., 0])
-        names.append("rgb")
-    return ros.encode_cloud(interleaved(planes), names, frame.timestamp_ns, frame.frame_id)
+        fields["rgb"] = Field(blue_first.view(np.int32)[..., 0])
+    records = packed(list(fields.values()), kept, is_organised=True).reshape(*kept.shape, -1)
+    return ros.encode_cloud(records, list(fields), frame.timestamp_ns, frame.frame_id)
 
 
 def refined_messages(
@@ -51,7 +49,7 @@ def refined_messages(
         messages["points"] = _cloud(frame, stream, options, kept)
     if "depth/image" in wanted:
         depth_m = np.divide(frame.depth_mm, np.float32(1000), dtype=np.float32)
-        blank_outside([depth_m], kept)
+        depth_m[~kept] = np.nan
         messages["depth/image"] = ros.encode_image(
             with_infinities(depth_m, frame.out_of_range), *header
         )

@@ -5,10 +5,11 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from masktof_cam.formats.helios import MM_PER_COUNT, XyzImage
+from masktof_cam.formats.helios import MM_PER_COUNT, PixelCoding, XyzImage
 from masktof_cam.frame import Frame
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import fit_to_pixels
+from masktof_cam.sources.compiled_decoding import frame_on_rays
 
 _MIN_FIT_DEPTH_MM = 100.0
 
@@ -29,13 +30,23 @@ class RayModel:
         self.rays = (
             lens.rays(width, height) if lens else known.rays(width, height) if known else None
         )
-        self._count_mm = count_mm
+        self._tolerance_mm = 0.99 * count_mm
+        self._was_on_rays = False
+
+    def decode(self, counts: np.ndarray, coding: PixelCoding) -> Frame:
+        """The same as `frame` of the decoded counts, but quicker once the rays have fitted."""
+        frame = None
+        if self._was_on_rays and self.rays is not None:
+            frame = frame_on_rays(counts, coding, self.rays, self._tolerance_mm)
+        frame = frame or self.frame(coding.decode(counts))
+        self._was_on_rays = frame.xy_mm is None
+        return frame
 
     def frame(self, image: XyzImage) -> Frame:
         """Keeps the measured X and Y unless the rays give all of them to within one count."""
         if self.rays is not None:
             valid = (image.depth_mm > 0).view(np.uint8)
             pairs = zip(self.rays.xy_mm(image.depth_mm), image.xy_mm)
-            if all(cv2.norm(*pair, cv2.NORM_INF, valid) < 0.99 * self._count_mm for pair in pairs):
+            if all(cv2.norm(*pair, cv2.NORM_INF, valid) < self._tolerance_mm for pair in pairs):
                 return Frame(image.depth_mm, image.amplitude)
         return Frame(image.depth_mm, image.amplitude, xy_mm=image.xy_mm)

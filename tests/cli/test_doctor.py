@@ -76,6 +76,7 @@ def test_bench_reports_every_stage_and_leaves_nothing_behind(run, tmp_path):
     )
     report = json.loads((tmp_path / "b.json").read_text())
     assert list(report["stages"]) == [
+        "buffer to points",
         "decode",
         "prepare",
         "net",

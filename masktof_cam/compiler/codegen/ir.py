@@ -174,8 +174,9 @@ class Function:
             element, lanes, f"load {type_of(element, lanes)}, {address}, align {align_bytes}"
         )
 
-    def store(self, value: Value, pointer: Value) -> None:
-        self._lines.append(f"store {value}, {self._as_vector(pointer, value.lanes)}, align 4")
+    def store(self, value: Value, pointer: Value, align_bytes: int = 4) -> None:
+        address = self._as_vector(pointer, value.lanes)
+        self._lines.append(f"store {value}, {address}, align {align_bytes}")
 
     def prefetch(self, pointer: Value) -> None:
         """Starts to bring memory into the outer cache. It cannot fault, whatever the address."""

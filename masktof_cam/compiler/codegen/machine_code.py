@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import ctypes
 import dataclasses
 import functools
 import inspect
 import threading
 from types import ModuleType
-from typing import Any
+from typing import Any, Callable
 
 from masktof_cam.compiler import targets
 from masktof_cam.compiler.codegen.cache import cached
+from masktof_cam.compiler.codegen.ir import Module
 from masktof_cam.compiler.limits import NotCompiledError
 from masktof_cam.compiler.targets import Target
 from masktof_cam.errors import first_line
@@ -122,3 +124,17 @@ class LoadedCode:
         if not address:
             raise NotCompiledError(f"the code has no function {function}")
         return int(address)
+
+
+def host_function(module: Module) -> Callable[..., None] | None:
+    """Its one function, which takes addresses and counts. None where nothing can be compiled."""
+    (function,) = module.functions
+    try:
+        # Short loops over memory gain nothing from the widest vectors.
+        code = LoadedCode(str(module), host_targets()[-1])
+    except NotCompiledError:
+        return None
+    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(function.arguments))
+    call: Any = kind(code.address_of(function.name))
+    call.code = code  # which must live as long
+    return call

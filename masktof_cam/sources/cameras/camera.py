@@ -222,11 +222,12 @@ class CameraSource(Source):
                 if self._failure is not None and self._grabbed.empty():
                     raise self._failure from None
                 continue
-            image = grab.image(coding)
-            if image.depth_mm.shape != self.info.shape:
+            pixels, rays = grab.pixels, self._rays
+            shape = (pixels.depth_mm if isinstance(pixels, XyzImage) else pixels).shape[:2]
+            if shape != self.info.shape:
                 raise CameraError(f"{self._driver.name} changed its image size while streaming.")
             yield dataclasses.replace(
-                self._rays.frame(image),
+                rays.frame(pixels) if isinstance(pixels, XyzImage) else rays.decode(pixels, coding),
                 index=next(indices),
                 timestamp_ns=timestamp_ns,
                 missed_before=missed,

@@ -13,10 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from masktof_cam import MaskTofError, MaskTofWarning, clean, open_source
-from masktof_cam.sinks.cloud import frame_xyz
 from tests import box
 from tests.box import AMPLITUDE, COUNTS, DEPTH_MM, METRES, PINHOLE, SIZE
-from tests.helpers import read_all
+from tests.helpers import read_all, xyz_mm
 
 edits = st.lists(st.tuples(st.integers(0, 700), st.integers(0, 255)), max_size=5)
 
@@ -61,7 +60,7 @@ def test_a_table_of_rays_serves_as_the_lens(run, is_unit):
     assert "pass --radial" in run("info", "1.pgm", *flags)
     run("capture", "--source", "1.pgm", *flags, "--radial", "-o", "a.mcap")
     stream, (frame,) = read_all("a.mcap")
-    assert np.abs(np.stack(frame_xyz(frame, stream, 1)) - box.points(DEPTH_MM)).max() < 0.7
+    assert np.abs(xyz_mm(frame, stream) - box.points(DEPTH_MM)).max() < 0.7
     Path("lut.bin").write_bytes(bytes(1200))
     assert "80 x 60 pixels has 57600" in run("info", "1.pgm", *flags, status=1)
 

@@ -12,11 +12,10 @@ import pytest
 from masktof_cam import MaskTofError, MaskTofWarning, clean
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.ros.rvl import encode_rvl
-from masktof_cam.sinks.cloud import frame_xyz
 from masktof_cam.sources.ros.drivers import ANY_OTHER, DRIVERS, Scale
 from tests import box
 from tests.box import AMPLITUDE, COUNTS, DEPTH_MM, LENS, METRES, PINHOLE, SIZE
-from tests.helpers import ROOT, clouds, printed_json, read_all, xyz
+from tests.helpers import ROOT, clouds, printed_json, read_all, xyz, xyz_mm
 from tests.sources.ros.bags import mcap_messages, new_bag, stored_messages
 
 AT = 1_700_000_000 * 10**9
@@ -33,7 +32,7 @@ def read(tmp_path):
             with new_bag(tmp_path / "a.bag", "ros1") as bag:
                 fill(bag)
         stream, (frame, *_) = read_all(tmp_path / "a.bag", **options)
-        return stream, frame, stream.rays and np.stack(frame_xyz(frame, stream, 1))
+        return stream, frame, stream.rays and xyz_mm(frame, stream)
 
     return fill_and_read
 

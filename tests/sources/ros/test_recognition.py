@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from masktof_cam import MaskTofError, MaskTofWarning, clean, open_source
-from masktof_cam.sinks.cloud import frame_xyz
 from tests import box
 from tests.box import AMPLITUDE, COUNTS, DEPTH_MM, LENS, METRES, SIZE
-from tests.helpers import printed_json, read_all
+from tests.helpers import printed_json, read_all, xyz_mm
 from tests.sources.ros.bags import new_bag
 
 #: Each driver's depth topic and those beside it; the mm in a count, and whether it is radial.
@@ -52,7 +51,7 @@ def points_and_reading(namespace, topics, **options):
     with tempfile.TemporaryDirectory() as folder:
         path = write(Path(folder, "a.bag"), namespace, topics)
         with open_source(path, **options) as source:
-            return np.stack(frame_xyz(next(iter(source)), source.info, 1)), source.reading
+            return xyz_mm(next(iter(source)), source.info), source.reading
 
 
 @pytest.mark.parametrize("driver", LAYOUTS)
