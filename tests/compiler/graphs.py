@@ -115,7 +115,7 @@ class Builder:
         return self.add("Sub", *siblings)
 
     def shifted(self, x):
-        margins = self.rng.integers(0, 16, 4)
+        margins = self.rng.integers(0, 16, 4) * (self.rng.random(4) < 0.7)
         padded = self.add("Pad", x, np.r_[0, 0, margins[:2], 0, 0, margins[2:]])
         starts = self.rng.integers(margins[:2] + margins[2:] + 1)
         ends = starts - margins[:2] - margins[2:]
@@ -165,8 +165,10 @@ class Builder:
             other = self.add("Neg", x)
             return self.add(kind, other, x, layout=(2 * channels, scale), axis=1)
         if kind == "MaxPool":
-            sides = self.choose(3, 5), self.choose(1, 3, 5)
-            return self.add(kind, x, kernel_shape=sides, pads=[side // 2 for side in sides] * 2)
+            sides = np.array([self.choose(1, 1, 2, 3, 5) for _ in range(2)])
+            before = self.rng.integers(sides)
+            pads = np.r_[before, sides - 1 - before]
+            return self.add(kind, x, kernel_shape=sides.tolist(), pads=pads.tolist())
         if kind == "ReduceMax":
             return self.add(kind, x, layout=(1, scale), axes=[1])
         if kind == "ReduceSum":
@@ -182,7 +184,9 @@ class Builder:
         return special[kind](x) if kind in special else self.add(kind, x)
 
     def as_output(self, x):
-        """One full-size plane that depends on every value of x."""
+        """One full-size plane that depends on every value of x, and on those beyond its border."""
+        channels = self.layouts[x][0]
+        x = self.add("Conv", x, self.random(channels, 1, 3, 3), group=channels, pads=[1] * 4)
         while self.layouts[x][1] > 1:
             x = self.enlarged("Resize", x)
         return self.add("Conv", x, self.random(1, self.layouts[x][0], 1, 1), layout=(1, 1))

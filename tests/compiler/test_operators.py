@@ -39,6 +39,18 @@ def test_each_operator(kind, gpu):
         assert result.is_finite
 
 
+@pytest.mark.parametrize("sides", [(1, 1), (1, 3), (3, 1), (1, 2)])
+@pytest.mark.parametrize("kind", ["MaxPool", "Conv"])
+def test_a_window_may_be_one_pixel_high_or_wide(kind, sides):
+    builder, inputs = graphs.Builder(0), graphs.inputs_for((32, 48))
+    kernel = [builder.random(3, 3, *sides)] if kind == "Conv" else []
+    pads = [(side - first) // 2 for first in (1, 0) for side in sides]
+    window = builder.add(kind, "b", *kernel, kernel_shape=sides, pads=pads)
+    model = builder.model(builder.as_output(window))
+    runner = CpuProgram(graphs.lowered(model), Layout(640), HOST[0]).runner((32, 48), {})
+    graphs.assert_agrees(runner.run(inputs).outputs, graphs.expected(model, inputs))
+
+
 @pytest.mark.parametrize("seed", range(18))
 def test_many_operators_at_any_size_and_on_any_number_of_threads(seed):
     model = graphs.of_many_operators(OPERATORS, seed)

@@ -106,6 +106,7 @@ def pool_maxima(operator: Operator) -> Node:
     operator.require(stride == 1 and 0 in rows and 0 in columns, "a window")
     # Rows last: they come from the outer cache, and a later stage has work to do meanwhile.
     for steps in ([(0, across) for across in columns], [(down, 0) for down in rows]):
-        fenced = graph.map(FENCE, image)
-        image = graph.fold("Max", [graph.shift(fenced, *step) for step in steps])
+        if len(steps) > 1:  # or the result would be the fence, and read as -inf beyond the border
+            fenced = graph.map(FENCE, image)
+            image = graph.fold("Max", [graph.shift(fenced, *step) for step in steps])
     return image
