@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,8 @@ class Refiner:
     the stream has a mask registration and `open` if not. With `temporal`, earlier frames steady
     whatever is still. `smoothing` is from 0 to 1; at 0, a point that is not moved to another
     surface comes out as it went in. Without `compile`, the model runs in ONNX Runtime.
+
+    It can be pickled, and used after a fork. Either way, it then starts with no earlier frames.
     """
 
     def __init__(
@@ -71,10 +75,23 @@ class Refiner:
             )
         if registration is not None:
             warn_if_misaligned(registration, stream.shape)
-        self._temporal = TemporalFilter(stream.shape, compile) if temporal else None
         self._looks_for_mask = registration is None
-        self._start(routes_to_try(provider, compile and model.info.format_version > 1))
-        self._backend_of_factor = {1: self._backend}
+        self._asked_provider, self._is_temporal, self._may_compile = provider, temporal, compile
+        self._start_in_this_process()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code, threads and earlier frames stay behind."""
+        running = dict.fromkeys(("_backend", "_backend_of_factor", "_temporal", "_process_id"))
+        return {**vars(self), **running}
+
+    def _start_in_this_process(self) -> None:
+        """Again after a fork, as a child has neither its parent's threads nor its GPU."""
+        may_compile = self._may_compile
+        self._temporal = TemporalFilter(self._shape, may_compile) if self._is_temporal else None
+        self._start(
+            routes_to_try(self._asked_provider, may_compile and self._model.info.format_version > 1)
+        )
+        self._backend_of_factor, self._process_id = {1: self._backend}, os.getpid()
 
     def _start(self, routes: list[Route]) -> None:
         for route, following in zip(routes, [*routes[1:], None]):
@@ -125,7 +142,7 @@ class Refiner:
     @property
     def stage_seconds(self) -> tuple[float, float]:
         """What the last frame spent on the host and in the net."""
-        return self._backend.stage_seconds
+        return self._backend.stage_seconds if self._backend else (0.0, 0.0)
 
     def reset(self) -> None:
         """Forget earlier frames. That happens unasked at a gap in a stream."""
@@ -136,6 +153,8 @@ class Refiner:
         """A new frame with refined depth, `correction_mm` and `confidence`. Holes stay holes."""
         if not isinstance(frame, Frame):
             raise MaskTofError("`frame` must be a Frame. For a bare array, call `refine_depth`.")
+        if self._process_id != os.getpid():
+            self._start_in_this_process()
         shape = frame.changed_stream.shape if frame.changed_stream else self._first_shape
         if shape != self._shape and self._registration is None:
             self._backend_of_factor = {1: self._new_backend(shape)}

@@ -6,6 +6,7 @@ import ctypes
 import hashlib
 import os
 import time
+import weakref
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,17 @@ PROVIDERS = {
 }
 _INFINITY_BITS = np.float32(np.inf).view(np.uint32)
 _TENSORRT_WORKSPACE_BYTES = 256 << 20
+_SESSIONS: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def _keep_sessions_for_ever() -> None:
+    """A session that ends waits for its threads, which a forked child does not have."""
+    for session in _SESSIONS:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(session))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_keep_sessions_for_ever)
 
 
 def built_in_providers() -> list[str]:
@@ -93,6 +105,7 @@ class Session:
             )
         except Exception as error:
             raise self._failure(first_line(error)) from error
+        _SESSIONS.add(self._session)
         self._session.disable_fallback()
         active = self._session.get_providers()[0]
         if active != PROVIDERS[provider]:

@@ -116,9 +116,8 @@ def make_vertices(frame: Frame, stream: StreamInfo, options: CloudOptions) -> np
     colors = []
     if not options.xyz_only:
         numbers["intensity"] = number_field(frame.amplitude, frame)
-        numbers[f"scalar_correction_{options.units}"] = number_field(
-            frame.correction_mm, frame, per_mm
-        )
+        correction = number_field(frame.correction_mm, frame, per_mm)
+        numbers[f"scalar_correction_{options.units}"] = correction
         if frame.confidence is not None:
             numbers["confidence"] = number_field(frame.confidence, frame)
         colors.append(color_field(frame, options.color))

@@ -6,6 +6,7 @@ import ctypes
 import dataclasses
 import functools
 import inspect
+import os
 import threading
 from types import ModuleType
 from typing import Any, Callable
@@ -19,6 +20,10 @@ from masktof_cam.errors import first_line
 
 #: Modules share one LLVM context, which is not for two threads at once.
 _LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that it lacks
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 _NEEDED_FEATURES = (
     (targets.AVX512, ("avx512f", "avx512bw", "avx512dq", "avx512vl")),
     (targets.AVX2, ("avx2", "fma", "bmi2")),
