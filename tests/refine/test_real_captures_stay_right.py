@@ -8,6 +8,8 @@ import pytest
 
 from masktof_cam import Frame, Refiner, StreamInfo
 from masktof_cam.evaluation.capture_metrics import isolated_strays, score_capture
+from masktof_cam.formats.model_files import load_model
+from masktof_cam.refine.runtime import Session
 from tests.helpers import read_all
 
 HELIOS = ["arenaview-grey", "arenaview-sparse", "sdk-writer-offset", "sunlight", "two-outliers"]
@@ -139,3 +141,22 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
     assert trail_points(smeared_mm, raw_mm) / 50 > 48
     assert trail_points(steady_mm, raw_mm) <= 45
+
+
+@pytest.mark.parametrize("capture", ["basler", "kinect2", "sunlight", "board-5m"])
+def test_either_route_gives_what_onnx_runtime_alone_gives(data, name, capture):
+    if capture == "basler":
+        light = cv2.imread(str(data / "captures/basler/handover0_intensity.png"), -1)
+        frame = Frame(np.load(data / "captures/basler/handover0_depth.npy"), light)
+    else:
+        frame = frames_of(data, capture)[0]
+    height, width = frame.depth_mm.shape
+    light = frame.depth_mm * 0 if frame.amplitude is None else frame.amplitude
+    inputs = {
+        key: np.pad(image, ((0, -height % 16), (0, -width % 16))).astype("f4")[None, None]
+        for key, image in (("depth_mm", frame.depth_mm), ("amplitude", light))
+    }
+    alone_mm = Session(load_model(name).path, "cpu", {}, 1, False).run(inputs)[0][0, 0]
+    for compile in (True, False):
+        ours = Refiner(StreamInfo(capture, width, height), name, compile=compile).refine(frame)
+        assert np.mean(np.abs(ours.depth_mm - alone_mm[:height, :width]) < 0.5) >= 0.998
