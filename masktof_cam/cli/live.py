@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,12 @@ import click
 
 from masktof_cam.cli import options
 from masktof_cam.cli.help import Command
+from masktof_cam.errors import UsageError, warn
 
 _VIEW, _PUBLISHING = "View", "Publishing"
 _FOR_ROS = "ros_arguments"
+#: A parameter cannot be unset, so 0 stands for no limit.
+_LIMITS = ("min_depth_mm", "max_depth_mm", "min_confidence")
 
 
 class _NodeCommand(Command):
@@ -24,7 +28,34 @@ class _NodeCommand(Command):
             is_for_ros |= word == "--ros-args"
             (theirs if is_for_ros else ours).append(word)
             is_for_ros &= word != "--"
-        return super().parse_args(ctx, ours)
+        given = self._from_parameters(theirs) if theirs else {}
+        ctx.default_map = given
+        rest = super().parse_args(ctx, ours)
+        for name in given:
+            if ctx.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
+                warn(f"Both a flag and a ROS parameter set {name}. The flag is taken.")
+        return rest
+
+    def _from_parameters(self, ros_arguments: list[str]) -> dict[str, Any]:
+        """A parameter is named like its flag, with underscores."""
+        from masktof_cam.ros.parameters import given_parameters
+
+        known = {each.opts[-1][2:].replace("-", "_"): each for each in self.params}
+        known = {name: option for name, option in known.items() if option.expose_value}
+        values: dict[str, Any] = {}
+        for name, value in given_parameters(ros_arguments).items():
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                raise UsageError(
+                    f"There is no ROS parameter {name!r}. "
+                    + (f"Did you mean {close[0]}?" if close else "They are named like the flags.")
+                )
+            is_list, option = not isinstance(value, (str, int, float)), known[name]
+            words = [str(each) for each in (value if is_list else [value])]
+            if name in _LIMITS and value == 0:
+                continue
+            values[str(option.name)] = words if option.multiple else ",".join(words)
+        return values
 
 
 @options.command("live --model open-fast --view", options.FILES, options.REPAIRS, cls=_NodeCommand)

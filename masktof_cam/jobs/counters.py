@@ -57,6 +57,15 @@ class Counters:
         self._latencies[min(round(steps), _LATENCY_BINS - 1)] += 1
         self.finished += 1
 
+    def since(self, earlier: Counters) -> Counters:
+        """The frames that came, finished and were dropped after that copy was made."""
+        return Counters(
+            received=self.received - earlier.received,
+            finished=self.finished - earlier.finished,
+            dropped={key: n - earlier.dropped.get(key, 0) for key, n in self.dropped.items()},
+            _latencies=self._latencies - earlier._latencies,
+        )
+
     def latency_ms(self, percentile: float) -> float:
         """From a frame's arrival to the end of its last stage."""
         so_far = np.cumsum(self._latencies)

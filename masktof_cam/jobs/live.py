@@ -9,11 +9,15 @@ from typing import Any, NamedTuple, Sequence
 
 from masktof_cam.errors import UsageError, import_extra, warn
 from masktof_cam.jobs.capture import Limit
+from masktof_cam.jobs.counters import Counters
+from masktof_cam.jobs.diagnostics import Diagnostics
+from masktof_cam.jobs.live_settings import LiveSettings
 from masktof_cam.jobs.model_choice import ModelChoice
 from masktof_cam.jobs.output_names import check_recording_path
 from masktof_cam.jobs.pipeline import Pipeline, Stages
 from masktof_cam.jobs.supervisor import Supervisor
-from masktof_cam.ros.node import run_node
+from masktof_cam.ros.node import run_node, spinning
+from masktof_cam.ros.parameters import serve_parameters
 from masktof_cam.sinks.cloud import CloudOptions
 from masktof_cam.sinks.folder import Run
 from masktof_cam.sinks.opener import check_options, open_sink
@@ -59,9 +63,13 @@ def run_live(
         check_options("mcap", cloud_options, "ROS topics")
     choice = ModelChoice(model, refining, "open-fast", supervisor)
     with contextlib.ExitStack() as held, contextlib.ExitStack() as outputs:
-        files = publisher = viewer = writer = None
-        if ros_prefix is not None or device_kind(source or "") == "ros":
-            held.enter_context(run_node(ros_arguments))
+        files = publisher = viewer = writer = node = None
+        counters, is_from_ros = Counters(), device_kind(source or "") == "ros"
+        if ros_prefix is not None or is_from_ros:
+            node = held.enter_context(run_node(ros_arguments))
+            Diagnostics(node, source or "camera", counters)
+            if not is_from_ros:
+                held.enter_context(spinning(node))
         elif ros_arguments:
             warn("ROS's arguments are ignored, as this run has no ROS source and does not publish.")
         if output:
@@ -71,11 +79,15 @@ def run_live(
         if ros_prefix is not None:
             publisher = outputs.enter_context(Publisher(ros_prefix, cloud_options))
         opened = held.enter_context(choice.open(source, source_options, calibration, paced=True))
-        stream, refiner = opened.info, choice.refiner(opened.info)
+        stream = opened.info
+        following: list[Any] = [each for each in (files, publisher) if each]
+        settings = LiveSettings(choice, stream, cloud_options, following)
+        held.callback(settings.close)
         stop, selected = held.enter_context(supervisor.stopping()), limit.of(opened)
         if view:
             viewer = Viewer(stream, *view, cloud_options)
             held.callback(viewer.close)
+            following.append(viewer)
             for line in viewer.directions().splitlines():
                 supervisor.say(line)
         if (viewer or publisher) and not stream.is_live:
@@ -85,16 +97,18 @@ def run_live(
             outputs.enter_context(writer)
         stages = Stages(
             record=writer.write if writer else None,
-            refine=refiner.refine if refiner else lambda frame: frame,
+            refine=settings.refine,
             write=functools.partial(files.write, stream=stream) if files else None,
             show=viewer.offer if viewer else None,
             publish=functools.partial(publisher.write, stream=stream) if publisher else None,
             watch=outputs.enter_context(choice.rig_watch(stream)),
         )
-        pipeline = Pipeline(opened, stages, selected)
+        if node is not None:
+            serve_parameters(node, settings.numbers(), settings.change)
+        pipeline = Pipeline(opened, stages, selected, counters=counters)
         if viewer:
             viewer.status = pipeline.counters.summary
-        counters = supervisor.run(pipeline, stop, limit.expected_frames(stream))
+        supervisor.run(pipeline, stop, limit.expected_frames(stream))
         if writer:
             writer.close(is_whole=not limit.is_cut_short(stream, stop))
         outputs.close()

@@ -33,6 +33,7 @@ class ModelChoice:
                 raise UsageError(f"--{setting} is part of refinement, so it needs a model.")
         self._model: Model | None = None if name in (None, "none") else load_model(name or "")
         self.mask = self._model.info.mask if self._model else None
+        self.smoothing: float = self._refining.get("smoothing", 1.0)
         self._plain_default, self._supervisor = plain_default, supervisor or Supervisor()
         self._last: tuple[object, Refiner | None] | None = None
         self._announced: set[str] = set()
@@ -46,11 +47,15 @@ class ModelChoice:
         self._supervisor.note_input(source.reading)
         return source
 
-    def new_refiner(self, stream: StreamInfo) -> Refiner | None:
+    def model_for(self, stream: StreamInfo) -> Model | None:
         if self._is_off:
             return None
-        model = self._model or ("fast" if stream.registration else self._plain_default)
-        refiner = Refiner(stream, model, **self._refining)
+        return self._model or load_model("fast" if stream.registration else self._plain_default)
+
+    def new_refiner(self, stream: StreamInfo, **changes: Any) -> Refiner | None:
+        if (model := self.model_for(stream)) is None:
+            return None
+        refiner = Refiner(stream, model, **{**self._refining, **changes})
         route = Route(refiner.provider, refiner.is_compiled)
         if (line := f"Refining with {refiner.model_name} on {route}.") not in self._announced:
             self._announced.add(line)

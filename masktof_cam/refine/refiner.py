@@ -55,14 +55,11 @@ class Refiner:
     ) -> None:
         if not isinstance(stream, StreamInfo):
             raise MaskTofError("`stream` must be a StreamInfo, such as a source's `info`.")
-        if not (isinstance(smoothing, (float, numbers.Real)) and 0 <= smoothing <= 1):
-            raise UsageError(f"The smoothing is {smoothing!r}; it must be a number from 0 to 1.")
         registration = self._registration = stream.registration
         if not isinstance(model, Model):
             model = load_model(model or ("fast" if registration else "open"))
         _check_mask(model, stream)
-        if smoothing != 1:
-            read_graph(model, smoothing)  # refuses a model that has none
+        check_smoothing(model, smoothing)
         reuse_freed_memory()
         self._model, self._smoothing = model, float(smoothing)
         self._corner_share = self._smoothing if has_smoothing(model) else 0
@@ -214,6 +211,13 @@ class StrictRefiner(Refiner):
 
     def _start(self, routes: list[Route]) -> None:
         super()._start([self._only_route])
+
+
+def check_smoothing(model: Model, smoothing: float) -> None:
+    if not (isinstance(smoothing, (float, numbers.Real)) and 0 <= smoothing <= 1):
+        raise UsageError(f"The smoothing is {smoothing!r}; it must be a number from 0 to 1.")
+    if smoothing != 1:
+        read_graph(model, smoothing)  # refuses a model that has none
 
 
 def _check_mask(model: Model, stream: StreamInfo) -> None:

@@ -7,11 +7,13 @@ import contextvars
 import importlib
 import itertools
 import os
+import threading
 from pathlib import Path
 from typing import Any, ContextManager, Iterator, Sequence
 
-from masktof_cam.errors import MaskTofError, UsageError, first_line
+from masktof_cam.errors import MaskTofError, UsageError, first_line, warn
 
+NODE_NAME = "masktof_cam"
 _PROFILE = Path(__file__).with_name("fastdds_profile.xml")
 _DISTRIBUTIONS_BEFORE_FAST_DDS_3 = ("foxy", "galactic", "humble", "iron", "jazzy")
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
@@ -35,7 +37,7 @@ def message_class(type_name: str) -> Any:
 
 
 @contextlib.contextmanager
-def _new_node(arguments: Sequence[str]) -> Iterator[Any]:
+def new_node(arguments: Sequence[str], name: str, **settings: Any) -> Iterator[Any]:
     rclpy = import_ros("rclpy")
     if not any(name in os.environ for name in _PROFILE_VARIABLES):
         is_older = os.environ.get("ROS_DISTRO") in _DISTRIBUTIONS_BEFORE_FAST_DDS_3
@@ -44,8 +46,7 @@ def _new_node(arguments: Sequence[str]) -> Iterator[Any]:
     try:
         try:
             context.init(args=["masktof-cam", *arguments])
-            name = f"masktof_cam_{os.getpid()}_{next(_node_numbers)}"
-            node = rclpy.create_node(name, context=context, start_parameter_services=False)
+            node = rclpy.create_node(name, context=context, **settings)
         except Exception as error:  # its errors share no base class
             if arguments:
                 raise UsageError(
@@ -62,20 +63,49 @@ def _new_node(arguments: Sequence[str]) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def run_node(arguments: Sequence[str]) -> Iterator[None]:
+def run_node(arguments: Sequence[str]) -> Iterator[Any]:
     """One node for all of a run's sources and sinks, as a launch file expects."""
-    with _new_node(arguments) as node:
+    with new_node(arguments, NODE_NAME) as node:
+        rules = [rule for flag, rule in zip(arguments, arguments[1:]) if flag in ("-r", "--remap")]
+        if not hasattr(node, "resolve_topic_name") and any("__" not in rule for rule in rules):
+            warn(
+                "Remapping an input needs ROS 2 Galactic or later. Name the real topics with "
+                "--source ros:TOPIC, --camera-info-topic and --amplitude-topic."
+            )
         token = _node_of_run.set(node)
         try:
-            yield
+            yield node
         finally:
             _node_of_run.reset(token)
 
 
 def shared_node() -> ContextManager[Any]:
-    """The run's, or else a new one."""
-    node = _node_of_run.get()
-    return _new_node(()) if node is None else contextlib.nullcontext(node)
+    """The run's, or else a new one. A program may have several of those, so each is numbered."""
+    if (node := _node_of_run.get()) is not None:
+        return contextlib.nullcontext(node)
+    name = f"{NODE_NAME}_{os.getpid()}_{next(_node_numbers)}"
+    return new_node((), name, start_parameter_services=False)
+
+
+@contextlib.contextmanager
+def spinning(node: Any) -> Iterator[None]:
+    """Serves a node's timers and services, where no ROS source does."""
+    executor = import_ros("rclpy.executors").SingleThreadedExecutor(context=node.context)
+    executor.add_node(node)
+    stop = threading.Event()
+
+    def spin() -> None:
+        while not stop.is_set():
+            executor.spin_once(0.1)
+
+    thread = threading.Thread(target=spin, name="ros", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+        executor.shutdown()
 
 
 def resolved(node: Any, topic: str, remaps: bool = True) -> str:

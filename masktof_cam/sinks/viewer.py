@@ -80,7 +80,7 @@ class Viewer:
     def __init__(
         self, stream: StreamInfo, host: str, port: int, snapshots: Path, options: CloudOptions
     ) -> None:
-        self._stream, self._host, self._snapshots, self._options = stream, host, snapshots, options
+        self._stream, self._host, self._snapshots, self.options = stream, host, snapshots, options
         self.status: Callable[[], str] = str
         self._newest: tuple[Frame, Frame] | None = None
         self._shown: tuple[Frame, Frame] | None = None
@@ -161,7 +161,7 @@ class Viewer:
         is_raw = self._version == "Raw"
         frame, stride = raw if is_raw else refined, _STRIDE_OF_DENSITY[self._density.value]
         thinned = np.s_[::stride, ::stride]
-        kept = (frame.valid if is_raw else kept_points(frame, self._options))[thinned]
+        kept = (frame.valid if is_raw else kept_points(frame, self.options))[thinned]
         planes = (*frame_xy_mm(frame, frame.stream_or(self._stream)), frame.depth_mm)
         points_m = np.stack([plane[thinned][kept] for plane in planes], axis=1) / np.float32(1000)
         # The raw cloud takes the net's colours too: they show which points it will move.
@@ -202,9 +202,7 @@ class Viewer:
         stem = f"snapshot_{frame.index:06d}_{self._version.lower()}"
         names = (self._snapshots / f"{stem}{f'_{n}' if n else ''}.ply" for n in itertools.count())
         path = next(name for name in names if not name.exists())
-        options = (
-            dataclasses.replace(self._options, min_confidence=None) if is_raw else self._options
-        )
+        options = dataclasses.replace(self.options, min_confidence=None) if is_raw else self.options
         stream = frame.stream_or(self._stream)
         try:
             save_vertices(path, make_vertices(frame, stream, options), stream, options, False)

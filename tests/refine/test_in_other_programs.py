@@ -25,7 +25,8 @@ if __name__ == "__main__":
     formula_runner.core_count = lambda: 3  # ONNX Runtime then has threads of its own
     with open_source("sim:frames=1") as source:
         frame = next(iter(source))
-    used, dropped = (Refiner(source.info, "open-fast", temporal=True, compile={compile}) for _ in "ab")
+    settings = dict(model="open-fast", temporal=True, compile={compile})
+    used, dropped = Refiner(source.info, **settings), Refiner(source.info, **settings)
     wanted_mm = used.refine(frame).depth_mm
     dropped.refine(frame)
     if os.fork() == 0:
@@ -33,7 +34,8 @@ if __name__ == "__main__":
         check(used, frame, wanted_mm)
         sys.exit()
     assert os.wait()[1] == 0
-    child = multiprocessing.get_context("spawn").Process(target=check, args=(used, frame, wanted_mm))
+    spawning = multiprocessing.get_context("spawn")
+    child = spawning.Process(target=check, args=(used, frame, wanted_mm))
     child.start()
     child.join()
     used.reset()

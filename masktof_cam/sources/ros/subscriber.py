@@ -84,12 +84,13 @@ class TopicSource(Source):
 
     def _types(self) -> dict[str, str]:
         """Of the topics that another node publishes: our own output is never our input."""
-        own = self._node.get_name(), self._node.get_namespace()
+        node = self._node  # another run of ours may have the same name
+        own = {(node.get_name(), node.get_namespace(), each.topic_name) for each in node.publishers}
         return {
             name: offer.topic_type
             for name, _ in self._node.get_topic_names_and_types()
             for offer in self._node.get_publishers_info_by_topic(name)
-            if (offer.node_name, offer.node_namespace) != own
+            if (offer.node_name, offer.node_namespace, name) not in own
         }
 
     def _spin_once(self) -> None:

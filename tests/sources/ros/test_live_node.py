@@ -1,19 +1,24 @@
 """A robot's other nodes in plain rclpy, confined to this machine."""
 
 import array
+import configparser
 import contextlib
 import dataclasses
 import itertools
+import shlex
 import signal
 import threading
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from masktof_cam import MaskTofWarning, open_source
+from masktof_cam.ros.node import run_node
 from tests import box
 from tests.box import AMPLITUDE, COUNTS, METRES, PINHOLE
-from tests.helpers import wait_until
+from tests.helpers import ROOT, wait_until
 
 pytestmark = pytest.mark.extras
 LONGER = dataclasses.replace(PINHOLE, fx=90.0)
@@ -207,3 +212,114 @@ def test_a_node_does_not_take_its_own_output_for_its_lens(robot, spawn):
 def test_arguments_that_ros_refuses_are_a_usage_error(loopback, spawn):
     live = spawn("live", "--source", "sim", "--ros", "--ros-args", "-r", "no rule")
     assert "did not take its arguments" in live.communicate(timeout=60)[0] and live.returncode == 2
+
+
+def set_parameter(robot, name, value):
+    """On the node of the default name. Gives the reason if it is refused, or else None."""
+    from rcl_interfaces.srv import SetParameters
+    from rclpy.parameter import Parameter
+
+    with robot.lock:
+        client = robot.node.create_client(SetParameters, "/masktof_cam/set_parameters")
+    request = SetParameters.Request(parameters=[Parameter(name, value=value).to_parameter_msg()])
+    wait_until(client.service_is_ready)
+    with robot.lock:
+        answer = client.call_async(request)
+    wait_until(answer.done)
+    (result,) = answer.result().results
+    return None if result.successful else result.reason
+
+
+def test_parameters_set_the_options_and_some_change_while_it_runs(robot, spawn, tmp_path):
+    from sensor_msgs.msg import Image
+
+    noisy_m = METRES + np.random.default_rng(0).normal(0, 0.002, METRES.shape).astype("f4")
+    middle_mm = 1000 * float(np.nanmin(METRES) + np.nanmax(METRES)) / 2
+    robot.send({"/depth": image(noisy_m), "/camera_info": camera_info(PINHOLE)})
+    depths = robot.listen("/mine/depth/image", Image, 10)
+    (tmp_path / "p.yaml").write_text(
+        "masktof_cam:\n  ros__parameters:\n    source: ros:/depth\n    ros: true\n"
+        "    smoothing: 0\n    max_depth_mm: 0\n    invalid_mm: [1, 2]\n"
+    )
+    live = spawn("live", "--ros-args", "--params-file", "p.yaml", "-p", "ros_prefix:=mine")
+
+    def newest_m():
+        return np.frombuffer(depths[-1].data, "<f4").reshape(METRES.shape)
+
+    def share_unchanged():
+        return np.mean(np.abs(newest_m() - noisy_m) < 1e-5)
+
+    wait_until(lambda: depths or live.poll() is not None)
+    assert depths, live.stdout.read()
+    assert share_unchanged() > 0.8 and np.nanmax(newest_m()) > middle_mm / 1000
+    assert set_parameter(robot, "smoothing", 1) is None
+    wait_until(lambda: share_unchanged() < 0.2)
+    assert set_parameter(robot, "max_depth_mm", middle_mm) is None
+    wait_until(lambda: np.nanmax(newest_m()) <= middle_mm / 1000)
+    assert "from 0 to 1" in set_parameter(robot, "smoothing", 2.0)
+    assert "from 0 to 1" in set_parameter(robot, "min_confidence", 90)
+    assert "must be a number" in set_parameter(robot, "min_depth_mm", "near")
+    assert "must be below" in set_parameter(robot, "min_depth_mm", 2 * middle_mm)
+    assert "undeclared" in set_parameter(robot, "model", "open")
+    assert live.poll() is None
+
+
+@pytest.mark.parametrize(
+    "parameter, cause",
+    [("smothing:=0.5", "Did you mean smoothing?"), ("smoothing:=7", "not in the range")],
+)
+def test_a_wrong_parameter_is_refused(loopback, spawn, parameter, cause):
+    live = spawn("live", "--source", "sim", "--ros", "--ros-args", "-p", parameter)
+    assert cause in live.communicate(timeout=60)[0] and live.returncode == 2
+
+
+def test_a_flag_that_beats_a_parameter_and_a_file_for_another_node_are_named(loopback, run):
+    flags = "live", "--source", "sim", "--ros", "--frames", 1, "--model", "none", "--ros-args"
+    assert "The flag is taken" in run(*flags, "-p", "frames:=2")
+    Path("p.yaml").write_text("other:\n  ros__parameters:\n    smoothing: 0.5\n")
+    assert "whose name is /masktof_cam" in run(*flags, "--params-file", "p.yaml")
+
+
+def test_foxy_is_told_that_it_cannot_remap(loopback, monkeypatch):
+    foxy_node = SimpleNamespace(destroy_node=bool)  # with no `resolve_topic_name`
+    monkeypatch.setattr("rclpy.create_node", lambda *_, **__: foxy_node)
+    with pytest.warns(MaskTofWarning, match="needs ROS 2 Galactic"), run_node(
+        ["--ros-args", "-r", "depth:=/z"]
+    ):
+        pass
+
+
+@pytest.mark.parametrize("source", ["ros:/depth", "sim"])
+def test_diagnostics_give_the_rate_and_warn_of_a_silent_camera(robot, spawn, source):
+    from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+
+    robot.send({"/depth": image(COUNTS), "/camera_info": camera_info(PINHOLE)})
+    heard = robot.listen("/diagnostics", DiagnosticArray, 10)
+    spawn("live", "--source", source, "--ros", "--model", "none")
+
+    def newest():
+        return {each.key: float(each.value) for each in heard[-1].status[0].values}
+
+    wait_until(lambda: heard and heard[-1].status[0].level == DiagnosticStatus.OK)
+    wait_until(lambda: newest()["frames_per_s"] > 0 and newest().get("latency_p99_ms", 0) > 0)
+    assert heard[-1].status[0].name == "masktof_cam: frames" and "dropped_by_camera" in newest()
+    if source != "sim":
+        robot.go_quiet()
+        wait_until(lambda: "silent" in heard[-1].status[0].message)
+        assert heard[-1].status[0].level == DiagnosticStatus.WARN and not newest()["frames_per_s"]
+
+
+def test_the_systemd_units_command_runs_and_ends_cleanly(robot, spawn):
+    from sensor_msgs.msg import PointCloud2
+
+    unit = configparser.ConfigParser(interpolation=None, strict=False)
+    unit.read(ROOT / "examples/ros/masktof-cam.service")
+    words = shlex.split(shlex.split(unit["Service"]["ExecStart"])[-1].partition("/masktof-cam ")[2])
+    words[words.index("--params-file") + 1] = ROOT / "examples/ros/masktof-cam.yaml"
+    robot.send({"/camera/depth/image_raw": image(COUNTS), "/camera_info": camera_info(PINHOLE)})
+    points = robot.listen("/masktof/refined/points", PointCloud2, 10)
+    live = spawn(*words)
+    wait_until(lambda: points or live.poll() is not None)
+    live.terminate()
+    assert "frames done" in live.communicate(timeout=60)[0] and live.returncode == 0
+    assert unit["Service"]["Restart"] == "always"
