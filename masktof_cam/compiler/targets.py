@@ -29,5 +29,6 @@ AVX2 = Target(
     "AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, pairs_taps=True, divides_quickly=True
 )
 NEON = Target("NEON", _ARM, "cortex-a57", "", 4, 8, 12, 0, 4, True)
+CPU_TARGETS = {"avx2": AVX2, "avx512": AVX512, "neon": NEON}
 #: PTX 6.0 is old enough for the CUDA 10.2 of a TX2. Later drivers translate it for later GPUs.
 CUDA = Target("CUDA", "nvptx64-nvidia-cuda", "sm_62", "+ptx60", 1, 1, 72, 72, 4, True)

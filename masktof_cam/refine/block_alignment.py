@@ -7,24 +7,31 @@ from typing import Callable
 
 import numpy as np
 
+from masktof_cam.formats.model_files import Model
 from masktof_cam.optics.apertures import widest_in_block
-from masktof_cam.optics.mask import Mask
 from masktof_cam.optics.registration import Registration
 from masktof_cam.refine.backend import Backend, Refined
 from masktof_cam.registration.flat_field import Prediction
 
 
-def margins_px(registration: Registration, mask: Mask, shape: tuple[int, int]) -> tuple[int, int]:
+def margins_px(
+    model: Model, registration: Registration | None, shape: tuple[int, int]
+) -> tuple[int, int]:
     """The rows and columns, 0 or 1 of each, that put the widest pixels first in their blocks."""
-    light = Prediction(mask).image(registration.pose, shape) + 1
-    return widest_in_block(light) if min(shape) > 1 else (0, 0)
+    if not (model.info.takes_any_mask and model.info.mask and registration) or min(shape) == 1:
+        return 0, 0
+    light = Prediction(registration.mask or model.info.mask).image(registration.pose, shape)
+    return widest_in_block(light + 1)
 
 
-def _with_margins(registration: Registration, rows: int, columns: int) -> Registration:
-    """For an image with these on both sides, which keeps its centre."""
+def with_margins(
+    shape: tuple[int, int], registration: Registration, margins: tuple[int, int]
+) -> tuple[tuple[int, int], Registration]:
+    """Both, for an image with those margins on both sides, which keeps its centre."""
+    rows, columns = margins
     pose, outline = registration.pose, registration.covered_polygon_px
     x, y = np.add(pose.offset_px, pose.sensor_step(columns, rows)).tolist()
-    return dataclasses.replace(
+    return (shape[0] + 2 * rows, shape[1] + 2 * columns), dataclasses.replace(
         registration,
         pose=dataclasses.replace(pose, offset_px=(x, y)),
         covered_polygon_px=outline and tuple((x + columns, y + rows) for x, y in outline),
@@ -42,8 +49,8 @@ class ShiftedBackend:
         margins: tuple[int, int],
     ) -> None:
         (height, width), (rows, columns) = shape, margins
-        larger = height + 2 * rows, width + 2 * columns
-        self._backend = new_backend(larger, _with_margins(registration, rows, columns))
+        larger, shifted = with_margins(shape, registration, margins)
+        self._backend = new_backend(larger, shifted)
         self._images = np.zeros((2, *larger), np.float32)
         self._inner = np.s_[rows : rows + height, columns : columns + width]
         self.stage_seconds = (0.0, 0.0)

@@ -6,19 +6,19 @@ import functools
 
 import numpy as np
 
-_SIDE_PX = 7
+SIDE_PX = 7
 #: A corner that is further from its plane than this share of its depth holds an edge or a hole.
-_FLAT_SHARE = 0.006
+FLAT_SHARE = 0.006
 #: The corner's pixels, from the corner outwards.
-_ROWS, _COLUMNS = np.array(sorted(np.ndindex(_SIDE_PX, _SIDE_PX), key=sum)).T
-_PLANE = np.c_[_ROWS, _COLUMNS, np.ones(_SIDE_PX**2)]
-_ONTO_PLANE = _PLANE @ np.linalg.pinv(_PLANE)
+_ROWS, _COLUMNS = np.array(sorted(np.ndindex(SIDE_PX, SIDE_PX), key=sum)).T
+PLANE = np.c_[_ROWS, _COLUMNS, np.ones(SIDE_PX**2)]
+_ONTO_PLANE = PLANE @ np.linalg.pinv(PLANE)
 #: The corner itself, and the pixel on either side of it.
-_SMOOTHED = 3
+SMOOTHED = 3
 
 
 @functools.lru_cache(maxsize=4)
-def _corner_pixels(height: int, width: int) -> np.ndarray:
+def corner_pixels(height: int, width: int) -> np.ndarray:
     """Flat indices: a row for each corner, which starts at that corner."""
     return np.array(
         [
@@ -31,15 +31,15 @@ def _corner_pixels(height: int, width: int) -> np.ndarray:
 
 def smooth_corners(refined_mm: np.ndarray, correction_mm: np.ndarray, share: float) -> None:
     """In place. On a plane, one over the depth is linear in the pixels."""
-    if min(refined_mm.shape) < _SIDE_PX:
+    if min(refined_mm.shape) < SIDE_PX:
         return
-    pixels = _corner_pixels(*refined_mm.shape)
+    pixels = corner_pixels(*refined_mm.shape)
     depths_mm = refined_mm.take(pixels)
     ratios = (1 / (depths_mm + 1e-6)) @ _ONTO_PLANE * depths_mm
     # The net has just emptied the caches, so each NumPy call costs more than this whole loop.
     refined, correction = refined_mm.flat, correction_mm.flat
-    for corner, own in zip(pixels[:, :_SMOOTHED].tolist(), ratios.tolist()):
-        if min(own) > 1 - _FLAT_SHARE and max(own) < 1 + _FLAT_SHARE:
+    for corner, own in zip(pixels[:, :SMOOTHED].tolist(), ratios.tolist()):
+        if min(own) > 1 - FLAT_SHARE and max(own) < 1 + FLAT_SHARE:
             for pixel, ratio in zip(corner, own):
                 depth_mm = float(refined[pixel])
                 off_mm = share * depth_mm * (ratio - 1)

@@ -107,11 +107,9 @@ class Refiner:
                 warn(f"{error} Trying {following}.")
 
     def _new_backend(self, shape: tuple[int, int]) -> Backend:
-        info, registration = self._model.info, self._registration
-        if info.takes_any_mask and registration and (mask := registration.mask or info.mask):
-            margins = margins_px(registration, mask, shape)
-            if any(margins):
-                return ShiftedBackend(self._backend_for, shape, registration, margins)
+        registration = self._registration
+        if registration and any(margins := margins_px(self._model, registration, shape)):
+            return ShiftedBackend(self._backend_for, shape, registration, margins)
         return self._backend_for(shape, registration)
 
     def _backend_for(self, shape: tuple[int, int], registration: Registration | None) -> Backend:
@@ -226,13 +224,13 @@ def _check_mask(model: Model, stream: StreamInfo) -> None:
         if registration is not None:
             raise MaskTofError(
                 f"The model {model.name} is for a camera with no mask, but a mask is registered. "
-                "Use --model fast or quality; if there was no mask, pass --calibration none."
+                "Use the model fast or quality; if there was no mask, pass --calibration none."
             )
     elif registration is None:
         raise MaskTofError(
             f"The model {model.name} is for the mask rig, and needs to know where the mask lies: "
             "pass --calibration with the file from `masktof-cam calibrate`, or aligned. "
-            "For a camera with no mask, use --model open or open-fast."
+            "For a camera with no mask, use the model open or open-fast."
         )
     elif registration.mask is not None and not model.info.takes(registration.mask):
         raise MaskTofError(

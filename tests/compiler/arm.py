@@ -58,7 +58,7 @@ def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
     band.job[[*range(1, 1 + len(inputs)), -1], StageWord.ADDRESS] = _BASE + starts[3:-1]
     parts = [array.tobytes().ljust(size, b"\0") for array, size in zip(arrays, sizes)]
     (folder / "in").write_bytes(b"".join([struct.pack("<3Q40x", *(_BASE + starts[:3])), *parts]))
-    (folder / "run.o").write_bytes(machine_code.object_file(code.text, targets.NEON))
+    (folder / "run.o").write_bytes(machine_code.machine_code(str(code.module), targets.NEON))
     (folder / "start.s").write_text(_START.format(size=starts[-1]))
     for name, *words in (
         ("as", "start.s", "-o", "start.o"),

@@ -143,4 +143,4 @@ def test_no_name_from_a_graph_reaches_the_code():
     builder, name = graphs.Builder(0), 'x")\nunreachable ; '
     builder.nodes.append(helper.make_node("Relu", ["a"], [name], name))
     program = CpuProgram(graphs.lowered(builder.model(name)), Layout(640), host_targets()[0])
-    assert "unreachable" not in program.code.text
+    assert "unreachable" not in str(program.code.module)

@@ -41,12 +41,12 @@ class FakeGpu:
         #: Changes the code's text, to stand in for a GPU that computes wrongly.
         self.spoil = str
 
-        def assembly(text, target):
-            ptx = machine_code.assembly(text, target)
+        def translate(text, target):
+            ptx = machine_code.machine_code(text, target)
             self._texts[ptx] = text
             return ptx
 
-        monkeypatch.setattr(cuda, "assembly", assembly)
+        monkeypatch.setattr(cuda, "machine_code", translate)
         monkeypatch.setenv("MASKTOF_CUDA_LIBRARY", str(path))
         self._finder = ctypes.CFUNCTYPE(ctypes.c_void_p, *[ctypes.c_char_p] * 2)(self._find_kernel)
         ctypes.c_void_p.in_dll(self._library, "fake_find_kernel").value = ctypes.cast(

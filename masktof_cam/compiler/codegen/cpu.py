@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import enum
-from typing import Callable, Iterator, NamedTuple
+from typing import Iterator, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ JOB_COLUMNS = max(len(JobWord), len(StageWord))
 
 
 class CpuCode(NamedTuple):
-    text: str
+    module: Module
     weights: np.ndarray
     plan: Plan
     schedule: Schedule
@@ -159,16 +159,6 @@ class _RowFunction:
         is_uint16 = function.compare("eq", self._word(job_row, StageWord.IS_UINT16), 1)
         return function.select(is_uint16, of_words, of_floats)
 
-    def _along(self, count: Value, lanes: int, copy: Callable[[Value, int], None]) -> None:
-        """Whole vectors, and then single pixels."""
-        function = self.function
-        whole = function.binary("and", count, -lanes)
-        for start, stop, step in ((constant(0), whole, lanes), (whole, count, 1)):
-            with function.only_if(function.compare("slt", start, stop)), function.loop(
-                start, stop, step
-            ) as loop:
-                copy(loop.index, step)
-
     def _image_row(self, job_row: int, channel: Value, y: Value, element: str) -> Value:
         function = self.function
         address, rows, columns = (
@@ -195,42 +185,25 @@ class _RowFunction:
                     function.compare("eq", self._word(own, StageWord.IS_UINT16), is_uint16)
                 ):
                     source = self._image_row(own, channel.index, self._y, element)
-
-                    def copy(
-                        x: Value, step: int, source: Value = source, line: Value = line
-                    ) -> None:
+                    for x, step in function.along(count, lanes):
                         value = function.load(function.offset(source, x), step, 1)
-                        value = (
-                            value
-                            if value.element == FLOAT
-                            else function.cast("uitofp", value, FLOAT)
-                        )
+                        value = function.cast("uitofp", value, FLOAT) if is_uint16 else value
                         function.store(value, function.offset(line, x))
-
-                    self._along(count, lanes, copy)
-            rest = function.offset(line, count)
-            self._along(
-                function.binary("sub", self._size(JobWord.WIDTH, node), count),
-                lanes,
-                lambda x, step, rest=rest: function.store(
-                    constant(0, FLOAT, step), function.offset(rest, x)
-                ),  # type: ignore[misc]
-            )
+            missing = function.binary("sub", self._size(JobWord.WIDTH, node), count)
+            for x, step in function.along(missing, lanes):
+                function.store(constant(0, FLOAT, step), function.offset(line, count, x))
 
     def deliver(self, outputs: list[Node], lanes: int) -> None:
         """The outputs are the channels of one image."""
         function, own = self.function, 1 + self._number
         for channel, node in enumerate(outputs):
             row, line = self._row(node, 0), self._image_row(own, constant(channel), self._y, FLOAT)
-
-            def copy(x: Value, step: int, row: Value = row, line: Value = line) -> None:
+            for x, step in function.along(self._word(own, StageWord.COLUMNS), lanes):
                 value = function.load(function.offset(row, x), step)
                 function.store(value, function.offset(line, x))
                 is_bad = function.compare("uge", function.math("fabs", value), float("inf"))
                 with function.only_if(function.is_any(is_bad)):
                     function.store(constant(1), function.offset(self._job, JobWord.IS_NOT_FINITE))
-
-            self._along(self._word(own, StageWord.COLUMNS), lanes, copy)
 
 
 def _word(function: Function, table: Value, place: int) -> Value:
@@ -263,9 +236,11 @@ def _exchange_function(module: Module, is_giving: bool) -> Function:
     return function
 
 
-def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, Function]) -> None:
+def _emit_entry(
+    module: Module, schedule: Schedule, row_functions: dict[Stage, Function], linkage: str
+) -> None:
     take, give = (_exchange_function(module, is_giving) for is_giving in (False, True))
-    function = Function(module, ENTRY, _PARAMETERS)
+    function = Function(module, ENTRY, _PARAMETERS, linkage)
 
     def word(row: int, place: int) -> Value:
         return _word(function, function.arguments[2], row * JOB_COLUMNS + place)
@@ -285,7 +260,7 @@ def _emit_entry(module: Module, schedule: Schedule, row_functions: dict[Stage, F
         function.call(give, *function.arguments, clock.index)
 
 
-def cpu_code(plan: Plan, layout: Layout, target: Target) -> CpuCode:
+def cpu_code(plan: Plan, layout: Layout, target: Target, linkage: str = "") -> CpuCode:
     module, weights, schedule, row_functions = Module(), Weights(), Schedule(plan, layout), {}
     for number, stage in enumerate(schedule.stages):
         if any(map(is_fixed, stage.writes)):
@@ -298,5 +273,5 @@ def cpu_code(plan: Plan, layout: Layout, target: Target) -> CpuCode:
         else:
             row.deliver(list(plan.outputs.values()), target.lanes)
         row_functions[stage] = row.function
-    _emit_entry(module, schedule, row_functions)
-    return CpuCode(str(module), weights.table(), plan, schedule, layout)
+    _emit_entry(module, schedule, row_functions, linkage)
+    return CpuCode(module, weights.table(), plan, schedule, layout)

@@ -6,8 +6,11 @@ llvmlite's own builder is several times slower, and its pointers differ between 
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import struct
 from typing import Iterable, Iterator, NamedTuple, Sequence
+
+import numpy as np
 
 from masktof_cam.compiler import limits
 
@@ -68,13 +71,16 @@ class Function:
         parameters: Sequence[str],
         convention: str = "",
         attributes: str = "",
+        result: str = "void",
     ) -> None:
         """A parameter is a type, and perhaps attributes after a space."""
+        #: What it returns. Set it last, unless that is nothing.
+        self.result = Value(result, 1, "")
         self.name, self._module, self._block = name, module, "entry"
         self.arguments = [Value(each.split()[0], 1, f"%a{n}") for n, each in enumerate(parameters)]
         listed = ", ".join(f"{each} %a{n}" for n, each in enumerate(parameters))
         self._lines = [
-            f"define {convention} void @{name}({listed}) nounwind {attributes} {{",
+            f"define {convention} {result} @{name}({listed}) nounwind {attributes} {{",
             "entry:",
         ]
         #: Results that can be used again here, by their instructions.
@@ -82,7 +88,7 @@ class Function:
         module.functions.append(self)
 
     def __str__(self) -> str:
-        return "\n".join([*self._lines, "ret void", "}"])
+        return "\n".join([*self._lines, f"ret {self.result}".strip(), "}"])
 
     def _name(self) -> str:
         self._module.instruction_count += 1
@@ -186,8 +192,32 @@ class Function:
         address = self.cast("bitcast", pointer, "i8*")
         self._lines.append(f"call void @llvm.prefetch.p0i8({address}, i32 0, i32 2, i32 1)")
 
-    def call(self, function: Function, *arguments: Value) -> None:
-        self._lines.append(f"call void @{function.name}({', '.join(map(str, arguments))})")
+    def call(self, function: Function, *arguments: Value) -> Value:
+        result = function.result._replace(text="%" + self._name())
+        naming = "" if result.element == "void" else f"{result.text} = "
+        listed = ", ".join(map(str, arguments))
+        self._lines.append(f"{naming}call {result.type} @{function.name}({listed})")
+        return result
+
+    def is_set(self, pointer: Value) -> Value:
+        return self.compare("ne", self.cast("ptrtoint", pointer, INDEX), 0)
+
+    def table(self, values: np.ndarray, element: str) -> Value:
+        """The address of a constant copy, which starts on a cache line."""
+        data = values.tobytes()
+        name, kind = f"@table{hashlib.sha256(data).hexdigest()[:16]}", f"[{len(data)} x i8]"
+        text = "\\" + data.hex("\\")
+        self._module.declarations[name] = f'{name} = internal constant {kind} c"{text}", align 64'
+        return self.cast("bitcast", Value(kind + "*", 1, name), element + "*")
+
+    def along(self, count: Value, lanes: int) -> Iterator[tuple[Value, int]]:
+        """Two loops, of whole vectors and then of single values: each one's index and lanes."""
+        whole = self.binary("and", count, -lanes)
+        for start, stop, step in ((constant(0), whole, lanes), (whole, count, 1)):
+            with self.only_if(self.compare("slt", start, stop)), self.loop(
+                start, stop, step
+            ) as loop:
+                yield loop.index, step
 
     def _enter(self, block: str) -> None:
         self._lines.append(f"{block}:")

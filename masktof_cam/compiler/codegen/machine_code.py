@@ -14,7 +14,7 @@ from typing import Any, Callable
 from masktof_cam.compiler import targets
 from masktof_cam.compiler.codegen.cache import cached
 from masktof_cam.compiler.codegen.ir import Module
-from masktof_cam.compiler.limits import NotCompiledError
+from masktof_cam.compiler.limits import NotCompiledError, require
 from masktof_cam.compiler.targets import Target
 from masktof_cam.errors import first_line
 
@@ -24,6 +24,8 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread
     os.register_at_fork(
         before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
     )
+_TARGET_VARIABLE = "MASKTOF_CPU_TARGET"
+_POSITION_INDEPENDENT = {"opt": 2, "reloc": "pic", "codemodel": "small"}
 _NEEDED_FEATURES = (
     (targets.AVX512, ("avx512f", "avx512bw", "avx512dq", "avx512vl")),
     (targets.AVX2, ("avx2", "fma", "bmi2")),
@@ -54,6 +56,9 @@ def host_targets() -> list[Target]:
         found = [target for target, needed in _NEEDED_FEATURES if all(map(features.get, needed))]
     if not found:
         raise NotCompiledError("this processor has none of AVX-512, AVX2 and NEON")
+    if name := os.environ.get(_TARGET_VARIABLE):
+        found = [target for target in found if target == targets.CPU_TARGETS.get(name)]
+        require(found, f"{_TARGET_VARIABLE} is {name!r}, which this processor does not run")
     return [dataclasses.replace(target, triple=triple) for target in found]
 
 
@@ -69,54 +74,50 @@ def _settings(target: Target) -> dict[str, Any]:
     if target == targets.CUDA:
         return {"opt": 3}
     if _loads_in_one_block():
-        return {"opt": 2, "reloc": "pic", "codemodel": "small"}
+        return _POSITION_INDEPENDENT
     return {"opt": 2, "reloc": "static", "codemodel": "large"}
 
 
-def _machine(target: Target) -> Any:
+def _machine(target: Target, settings: dict[str, Any]) -> Any:
     kind = _llvm().Target.from_triple(target.triple)
-    return kind.create_target_machine(target.cpu, target.features, **_settings(target))
+    return kind.create_target_machine(target.cpu, target.features, **settings)
 
 
-def _translated(text: str, target: Target, as_assembly: bool) -> bytes:
-    def translate() -> bytes:
-        with _LOCK:
-            try:
-                machine, module = _machine(target), _llvm().parse_assembly(text)
-                module.triple, module.data_layout = target.triple, str(machine.target_data)
-                module.verify()
-                return (
-                    machine.emit_assembly(module).encode()
-                    if as_assembly
-                    else machine.emit_object(module)
-                )
-            except RuntimeError as error:
-                raise NotCompiledError(f"LLVM refused the code ({first_line(error)})") from error
-
-    how = _llvm().llvm_version_info, target, _settings(target), as_assembly
-    return cached(repr(how) + text, translate)
+def _translated(text: str, target: Target, settings: dict[str, Any]) -> bytes:
+    with _LOCK:
+        try:
+            machine, module = _machine(target, settings), _llvm().parse_assembly(text)
+            module.triple, module.data_layout = target.triple, str(machine.target_data)
+            module.verify()
+            if target == targets.CUDA:
+                return machine.emit_assembly(module).encode()
+            return machine.emit_object(module)
+        except RuntimeError as error:
+            raise NotCompiledError(f"LLVM refused the code ({first_line(error)})") from error
 
 
-def assembly(text: str, target: Target) -> bytes:
-    """For CUDA, this is PTX."""
-    return _translated(text, target, as_assembly=True)
+def machine_code(text: str, target: Target) -> bytes:
+    """To run in this process: an object file, or PTX for CUDA. It is cached."""
+    settings = _settings(target)
+    how = _llvm().llvm_version_info, target, settings
+    return cached(repr(how) + text, lambda: _translated(text, target, settings))
 
 
-def object_file(text: str, target: Target) -> bytes:
-    return _translated(text, target, as_assembly=False)
+def linkable_object(text: str, target: Target) -> bytes:
+    return _translated(text, target, _POSITION_INDEPENDENT)
 
 
 class LoadedCode:
     """Code in this process, for as long as this object lives."""
 
     def __init__(self, text: str, target: Target) -> None:
-        llvm, self._object = _llvm(), object_file(text, target)
+        llvm, self._object = _llvm(), machine_code(text, target)
         with _LOCK:
             try:
                 llvm.check_jit_execution()
                 loader = {"use_lmm": True} if _loads_in_one_block() else {}
                 self._engine = llvm.create_mcjit_compiler(
-                    llvm.parse_assembly(""), _machine(target), **loader
+                    llvm.parse_assembly(""), _machine(target, _settings(target)), **loader
                 )
                 self._engine.add_object_file(llvm.ObjectFileRef.from_data(self._object))
                 self._engine.finalize_object()

@@ -8,7 +8,7 @@ import numpy as np
 
 from masktof_cam.compiler import limits
 from masktof_cam.compiler.codegen.cuda import BLOCK, cuda_code
-from masktof_cam.compiler.codegen.machine_code import assembly
+from masktof_cam.compiler.codegen.machine_code import machine_code
 from masktof_cam.compiler.graph.nodes import Graph, Input, Node
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, padded_shape
 from masktof_cam.compiler.plan.stages import border_of, make_plan
@@ -22,7 +22,7 @@ class CudaProgram:
 
     def __init__(self, graph: Graph, layout: Layout) -> None:
         self.code = cuda_code(make_plan(graph, CUDA.most_fused_channels), layout)
-        self.ptx = assembly(self.code.text, CUDA)
+        self.ptx = machine_code(self.code.text, CUDA)
 
     def runner(self, shape: tuple[int, int], constants: Images) -> CudaRunner:
         return CudaRunner(self, shape, constants)
