@@ -123,15 +123,16 @@ def compiled_cuda(tmp_path_factory):
 
 @pytest.fixture
 def gpu(compiled_cuda, tmp_path_factory):
-    """Attaches a fake GPU. Afterwards, no rule may have been broken, and nothing still be held."""
+    """Attaches a fake GPU. Afterwards, no rule may be broken, and only the context be held."""
     with pytest.MonkeyPatch.context() as patch:
         compiled._checked_program.cache_clear()
         fake = FakeGpu(shutil.copy(compiled_cuda, tmp_path_factory.mktemp("cuda")), patch)
         yield fake
         compiled._checked_program.cache_clear()
-    if fake["retains"]:
+    if fake["modules"]:
         gc.collect()
-    assert [fake[name] for name in ("breaches", "retains", "blocks", "modules")] == [0] * 4
+    assert [fake[name] for name in ("breaches", "blocks", "modules")] == [0] * 3
+    assert fake["retains"] <= 1
 
 
 @pytest.fixture

@@ -33,5 +33,5 @@ def compile(
     """For `cpu` or `cuda`, or else raises `NotCompiledError`. `lower` explains the inputs."""
     graph = lower(model, input_layouts, fixed)
     if provider == "cuda":
-        return CudaProgram(graph, layout)
+        return CudaProgram(graph, layout, halves_activations=True)
     return CpuProgram(graph, layout, host_targets()[0])

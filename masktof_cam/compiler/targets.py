@@ -21,6 +21,8 @@ class Target:
     pairs_taps: bool = False
     #: Where a division is as quick as refining an estimate of it.
     divides_quickly: bool = False
+    #: So that each weight has a fixed address.
+    unrolls_products: bool = False
 
 
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
@@ -31,4 +33,4 @@ AVX2 = Target(
 NEON = Target("NEON", _ARM, "cortex-a57", "", 4, 8, 12, 0, 4, True)
 CPU_TARGETS = {"avx2": AVX2, "avx512": AVX512, "neon": NEON}
 #: PTX 6.0 is old enough for the CUDA 10.2 of a TX2. Later drivers translate it for later GPUs.
-CUDA = Target("CUDA", "nvptx64-nvidia-cuda", "sm_62", "+ptx60", 1, 1, 72, 72, 4, True)
+CUDA = Target("CUDA", "nvptx64-nvidia-cuda", "sm_50", "+ptx60", 1, 1, 72, 72, 4, True)

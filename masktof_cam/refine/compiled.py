@@ -98,7 +98,7 @@ def _checked_program(
         runner = program().runner(depth_mm.shape, of_mask)
         return runner.run(given(depth_mm, amplitude)).outputs[::2]
 
-    check_against_onnxruntime(run, graph, path, channels)
+    check_against_onnxruntime(run, graph, path, channels, provider)
     return program()
 
 

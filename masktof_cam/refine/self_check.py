@@ -15,7 +15,8 @@ from masktof_cam.refine.runtime import Session
 RefineSmallFrame = Callable[[np.ndarray, np.ndarray, Dict[str, np.ndarray]], np.ndarray]
 
 _SHAPE = 48, 80
-_DEPTH_SHARE, _CONFIDENCE_GAP = 2e-5, 2e-3
+#: A share of the depth, and a gap in confidence. A GPU keeps the net's activations in 16 bits.
+_TOLERANCES = {"cpu": (2e-5, 2e-3), "cuda": (2e-4, 2e-2)}
 #: Where two choices all but tie, rounding decides, and either is right.
 _LEAST_AGREEING = 0.995
 
@@ -38,7 +39,11 @@ def require_agreement(agrees: np.ndarray) -> float:
 
 
 def check_against_onnxruntime(
-    run: RefineSmallFrame, graph: bytes, path: Path, mask_channels: dict[str, int]
+    run: RefineSmallFrame,
+    graph: bytes,
+    path: Path,
+    mask_channels: dict[str, int],
+    provider: str = "cpu",
 ) -> float:
     """Returns the share of the pixels that agree, or raises if that is too low.
 
@@ -59,7 +64,8 @@ def check_against_onnxruntime(
         )
         refined_mm, confidence = run(depth_mm, amplitude, of_mask)
     expected_mm, expected_confidence = expected.result()
+    depth_share, confidence_gap = _TOLERANCES[provider]
     return require_agreement(
-        np.isclose(refined_mm, expected_mm, _DEPTH_SHARE, 0)
-        & np.isclose(confidence, expected_confidence, 0, _CONFIDENCE_GAP)
+        np.isclose(refined_mm, expected_mm, depth_share, 0)
+        & np.isclose(confidence, expected_confidence, 0, confidence_gap)
     )

@@ -42,12 +42,21 @@ def test_neon_code_of_random_graphs(seed, tmp_path):
     graphs.assert_agrees(outputs, graphs.expected(model, inputs))
 
 
-@pytest.mark.parametrize("name", SHIPPED_MODELS)
-def test_ptxas_takes_the_kernels_for_a_tx2_without_spilling(name, tmp_path):
-    program = CudaProgram(shipped(name)[2], Layout(640))
+@pytest.mark.parametrize(
+    "name, gpu_kind", [*((name, "sm_62") for name in SHIPPED_MODELS), ("open-fast", "sm_50")]
+)
+def test_ptxas_takes_the_kernels_without_spilling(name, gpu_kind, tmp_path):
+    program = CudaProgram(shipped(name)[2], Layout(640), halves_activations=True)
     (tmp_path / "k.ptx").write_bytes(program.ptx)
-    command = [tool("ptxas"), "-arch=sm_62", "-v", "k.ptx", "-o", "k.cubin"]
+    command = [tool("ptxas"), f"-arch={gpu_kind}", "-v", "k.ptx", "-o", "k.cubin"]
     report = subprocess.run(
         command, cwd=tmp_path, check=True, capture_output=True, text=True
     ).stderr
     assert report.count(" 0 bytes spill stores") == len(program.code.kernels) > 10
+
+
+@pytest.mark.parametrize("name", ["open-fast", "fast"])
+def test_a_small_net_has_its_weights_in_constant_memory_and_only_activations_in_16_bits(name):
+    program = CudaProgram(shipped(name)[2], Layout(640), halves_activations=True)
+    assert len(program.code.weights) < 200 and program.ptx.count(b"ld.const") > 5000
+    assert len(program.code.halves) > 5 and min(node.channels for node in program.code.halves) > 3

@@ -12,6 +12,8 @@ _REGISTERS = ("ctaid.x", "ctaid.y", "tid.x", "tid.y")
 def for_the_host(text):
     """Each kernel takes its thread's position as a last argument, and gets a `launch_` wrapper."""
     text = re.sub(r"declare i32 @llvm.nvvm.*\n", "", text)
+    text = text.replace(" addrspace(4)", "").replace("addrspacecast", "bitcast")
+    text = text.replace("@weights = ", "@weights = internal ")
     for place, register in enumerate(_REGISTERS):
         text = re.sub(
             rf"(%\w+) = call i32 @llvm.nvvm.read.ptx.sreg.{register}\(\)",
@@ -31,7 +33,9 @@ def for_the_host(text):
             ]
         arguments = ", ".join(f"{kind} %a{n}" for n, kind in enumerate(types))
         wrappers.append(f"call void @{name}({arguments}, i32* %at)\nret void\n}}")
-    text = re.sub(r"define ptx_kernel void @(\w+)\((.*?)\)", r"define void @\1(\2, i32* %at)", text)
+    # Optimising a net that is written out in full would take ten times as long as running it.
+    on_host = r"define void @\1(\2, i32* %at) noinline optnone"
+    text = re.sub(r"define ptx_kernel void @(\w+)\((.*?)\)", on_host, text)
     return "\n".join([text, *wrappers])
 
 

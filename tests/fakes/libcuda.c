@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 enum { SUCCESS = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, NOT_INITIALIZED = 3, NO_DEVICE = 100,
        INVALID_DEVICE = 101, INVALID_CONTEXT = 201, INVALID_PTX = 218, INVALID_HANDLE = 400,
@@ -12,18 +13,18 @@ enum { MAX_BLOCKS = 4096, MAX_MODULES = 64, PAGE = 4096, GUARD = 1 << 20 };
 
 /* Set and read by the test. */
 int fake_major = 6, fake_minor = 2, fake_has_device = 1, fake_fails_launches, fake_breaches;
-int fake_retains, fake_blocks, fake_modules;
+int fake_retains, fake_blocks, fake_modules, fake_downloads;
 long fake_free_bytes = 4L << 30, fake_uploaded_bytes;
 void *(*fake_find_kernel)(const char *ptx, const char *name);
 
 typedef void (*Kernel)(void **arguments, const unsigned *block_and_thread);
 static struct { char *start; size_t bytes; } blocks[MAX_BLOCKS];
 static char *modules[MAX_MODULES];
-static int is_initialised, the_context, sticky_error;
+static int is_initialised, the_context, sticky_error, owner;
 static __thread int pushed;
 
 static int breach(int error) { fake_breaches++; return error; }
-#define NEEDS_INIT if (!is_initialised) return breach(NOT_INITIALIZED)
+#define NEEDS_INIT if (!is_initialised || owner != getpid()) return breach(NOT_INITIALIZED)
 #define NEEDS_CONTEXT NEEDS_INIT; if (!pushed || !fake_retains) return breach(INVALID_CONTEXT)
 
 static int is_allocated(uint64_t address, size_t bytes) {
@@ -38,6 +39,9 @@ static size_t in_pages(size_t bytes) { return (bytes + PAGE - 1) / PAGE * PAGE; 
 
 int cuInit(unsigned flags) {
     if (flags) return breach(INVALID_VALUE);
+    /* The driver does not work in a child that was forked after it started. */
+    if (is_initialised && owner != getpid()) return NOT_INITIALIZED;
+    owner = getpid();
     return (is_initialised = fake_has_device) ? SUCCESS : NO_DEVICE;
 }
 
@@ -68,13 +72,6 @@ int cuDevicePrimaryCtxRetain(void **context, int device) {
     return SUCCESS;
 }
 
-int cuDevicePrimaryCtxRelease(int device) {
-    NEEDS_INIT;
-    if (device || !fake_retains) return breach(INVALID_CONTEXT);
-    fake_retains--;
-    return SUCCESS;
-}
-
 int cuCtxPushCurrent_v2(void *context) {
     NEEDS_INIT;
     if (context != &the_context || !fake_retains) return breach(INVALID_CONTEXT);
@@ -93,7 +90,7 @@ int cuModuleLoadData(void **module, const char *ptx) {
     NEEDS_CONTEXT;
     /* CUDA 10.2 reads PTX up to 6.5. */
     const char *version = strstr(ptx, "\n.version 6.");
-    if (!version || version[12] > '5' || !strstr(ptx, "\n.target sm_62")) return breach(INVALID_PTX);
+    if (!version || version[12] > '5' || !strstr(ptx, "\n.target sm_50")) return breach(INVALID_PTX);
     for (int n = 0; n < MAX_MODULES; n++)
         if (!modules[n]) {
             modules[n] = strdup(ptx);
@@ -170,6 +167,7 @@ int cuMemcpyDtoH_v2(void *to, uint64_t from, size_t bytes) {
     NEEDS_CONTEXT;
     if (!is_allocated(from, bytes) || is_allocated((uint64_t)to, 1)) return breach(INVALID_VALUE);
     memcpy(to, (void *)from, bytes);
+    fake_downloads++;
     return sticky_error;
 }
 

@@ -1,5 +1,7 @@
 """Which route a model takes, and that it never leaves one in silence."""
 
+import gc
+import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -34,8 +36,10 @@ def assert_gives_onnx_runtimes_result(refiner, name):
     ours = refiner.refine(FRAME)
     theirs = Refiner(stream_for(name), name, provider="cpu", compile=False).refine(FRAME)
     assert np.abs(theirs.correction_mm).max() > 500
-    for image, most in (("depth_mm", 0.05), ("correction_mm", 0.05), ("confidence", 1e-3)):
-        assert np.mean(np.abs(getattr(ours, image) - getattr(theirs, image)) < most) > 0.999
+    # A GPU keeps activations in 16 bits.
+    most_mm, gap, share = (0.5, 0.01, 0.997) if refiner.provider == "cuda" else (0.05, 1e-3, 0.999)
+    for image, most in (("depth_mm", most_mm), ("correction_mm", most_mm), ("confidence", gap)):
+        assert np.mean(np.abs(getattr(ours, image) - getattr(theirs, image)) < most) > share
 
 
 @pytest.mark.filterwarnings("error:.* Trying ")
@@ -59,17 +63,34 @@ def test_compiled_fast_reads_few_planes_of_the_mask_and_has_one_stem():
 def test_with_a_driver_the_default_is_the_gpu_from_any_thread(name, gpu):
     refiner = Refiner(stream_for(name), name)
     assert (refiner.provider, refiner.is_compiled) == ("cuda", True)
-    gpu["uploaded_bytes"] = 0
+    gpu["uploaded_bytes"] = gpu["downloads"] = 0
     with ThreadPoolExecutor(1) as other:
         other.submit(assert_gives_onnx_runtimes_result, refiner, name).result()
     assert gpu["uploaded_bytes"] == 2 * 96 * 672 * 4  # depth and amplitude, but not the mask
+    assert gpu["downloads"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+def test_a_forked_child_leaves_the_gpu_alone_and_says_so(gpu):
+    refiner = Refiner(STREAM, "open-fast")
+
+    def in_the_child():
+        with pytest.warns(MaskTofWarning, match="cuInit gave .* Trying cpu"):
+            assert_gives_onnx_runtimes_result(refiner, "open-fast")
+        gc.collect()
+        assert refiner.provider == "cpu" and not gpu["breaches"]
+
+    child = multiprocessing.get_context("fork").Process(target=in_the_child, daemon=True)
+    child.start()
+    child.join(200)
+    assert child.exitcode == 0 and refiner.provider == "cuda"
 
 
 @pytest.mark.parametrize(
     "fault, cause",
     [
         ({"has_device": 0}, "cuInit gave CUDA_ERROR_NO_DEVICE"),
-        ({"major": 5}, "capability is 5.2, under 6.2"),
+        ({"major": 3}, "capability is 3.2, under 5.0"),
         ({"free_bytes": 1 << 20}, "CUDA_ERROR_OUT_OF_MEMORY"),
         ({"fails_launches": 1}, "CUDA_ERROR_ILLEGAL_ADDRESS"),
         ({}, "differs from ONNX Runtime"),

@@ -6,19 +6,25 @@ Every stored node is a whole image, with as many rows of its border value around
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from masktof_cam.compiler.codegen.ir import INDEX, Function, Module, Value
+from masktof_cam.compiler.codegen.ir import FLOAT, HALF, INDEX, Function, Module, Value
 from masktof_cam.compiler.codegen.stage import Place, StageCode, source_row
-from masktof_cam.compiler.graph.nodes import Node
+from masktof_cam.compiler.graph.nodes import Constant, Node, Product
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, Weights
-from masktof_cam.compiler.plan.stages import Plan, Stage
+from masktof_cam.compiler.plan.stages import Plan, Stage, border_of
 from masktof_cam.compiler.targets import CUDA
 
 #: Threads across and down. A warp lies along one row, so that its loads are adjacent.
 BLOCK = 32, 4
+#: A module has 64 kB of constant memory. An instruction takes an operand from there with no load,
+#: if the address is fixed, so products that use it are written out with no loop.
+_CONSTANT_FLOATS = 16384
+_CONSTANT_TYPE = f"[{4 * _CONSTANT_FLOATS} x i8]"
+_WITH_CONSTANT_WEIGHTS = dataclasses.replace(CUDA, weights_at_once=1, unrolls_products=True)
 
 
 class Kernel(NamedTuple):
@@ -31,11 +37,15 @@ class Kernel(NamedTuple):
 
 class CudaCode(NamedTuple):
     text: str
-    weights: np.ndarray
+    weights: np.ndarray  # those that are not in constant memory
     plan: Plan
     layout: Layout
     kernels: list[Kernel]
     margin_rows: dict[Node, int]
+    halves: set[Node]  # stored in 16 bits
+
+    def bytes_of(self, node: Node) -> int:
+        return 2 if node in self.halves else 4
 
 
 def _thread_position(function: Function, axis: str, block_side: int) -> Value:
@@ -47,15 +57,36 @@ def _thread_position(function: Function, axis: str, block_side: int) -> Value:
     return function.cast("zext", position, INDEX)
 
 
+def _activations(plan: Plan) -> set[Node]:
+    """Nodes of several channels that only a net's layers read. Depth is a single plane."""
+    layers = [stage for stage in plan.stages if stage.channels > 1 and stage.has_product]
+    others = {node for stage in plan.stages if stage not in layers for node in stage.reads}
+    written = (node for stage in plan.stages for node in stage.writes)
+    return {node for node in written if node.channels > 1 and not border_of(node)} - others
+
+
+def _fits_constant_memory(plan: Plan) -> bool:
+    nodes = {node for stage in plan.stages for node in stage.computes}
+    count = sum(node.weights.size for node in nodes if isinstance(node, Product))
+    tables = [node for node in nodes if isinstance(node, (Product, Constant)) and node.channels > 1]
+    return count + sum(node.channels + 8 for node in tables) + len(nodes) < _CONSTANT_FLOATS
+
+
 def _emit_kernel(
-    module: Module, stage: Stage, layout: Layout, weights: Weights, margin_rows: dict[Node, int]
+    module: Module, stage: Stage, code: CudaCode, weights: Weights, is_constant: bool
 ) -> Kernel:
     kernel = Kernel(f"stage{len(module.functions)}", stage.scale, [*stage.reads, *stage.writes])
-    pointers = ["float* noalias readonly"] * (1 + len(stage.reads)) + ["float* noalias"] * len(
-        stage.writes
-    )
-    function = Function(module, kernel.name, [INDEX, INDEX, *pointers], "ptx_kernel")
+    pointers = [
+        (HALF if node in code.halves else FLOAT)
+        + ("* noalias readonly" if node in stage.reads else "* noalias")
+        for node in kernel.nodes
+    ]
+    parameters = [INDEX, INDEX, "float* noalias readonly", *pointers]
+    function = Function(module, kernel.name, parameters, "ptx_kernel")
     height, width, table, *images = function.arguments
+    if is_constant:
+        start = Value(f"{_CONSTANT_TYPE} addrspace(4)*", 1, "@weights")
+        table = function.cast("addrspacecast", start, FLOAT + "*")
     x, y = (_thread_position(function, *each) for each in zip("xy", BLOCK))
     is_inside = function.binary(
         "and", function.compare("ult", x, width), function.compare("ult", y, height)
@@ -63,23 +94,33 @@ def _emit_kernel(
     with function.only_if(is_inside):
         rows = {}
         for node, image in zip(kernel.nodes, images):
-            own = function.binary("mul", source_row(function, y, stage, node, 0), layout.row(node))
+            pitch = code.layout.row(node)
+            own = function.binary("mul", source_row(function, y, stage, node, 0), pitch)
             for down in sorted(stage.reads.get(node, {0})):
-                rows[node, down] = function.offset(
-                    image, own, (margin_rows[node] + down) * layout.row(node) + MARGIN
-                )
+                below = (code.margin_rows[node] + down) * pitch + MARGIN
+                rows[node, down] = function.offset(image, own, below)
         place = Place(y, table, rows, lambda _lanes: contextlib.nullcontext(x))
-        StageCode(function, stage, place, layout, weights, CUDA).emit()
+        target = _WITH_CONSTANT_WEIGHTS if is_constant else CUDA
+        StageCode(function, stage, place, code.layout, weights, target).emit()
     return kernel
 
 
-def cuda_code(plan: Plan, layout: Layout) -> CudaCode:
-    module, weights = Module(), Weights()
+def cuda_code(plan: Plan, layout: Layout, halves_activations: bool = False) -> CudaCode:
+    """A net that is too large for constant memory is there for accuracy, and keeps 32 bits."""
+    module, weights, is_small = Module(), Weights(), _fits_constant_memory(plan)
     margin_rows = {
         node: max(
             (abs(down) for stage in plan.stages for down in stage.reads.get(node, ())), default=0
         )
         for node in plan.stored
     }
-    kernels = [_emit_kernel(module, stage, layout, weights, margin_rows) for stage in plan.stages]
-    return CudaCode(str(module), weights.table(), plan, layout, kernels, margin_rows)
+    halves = _activations(plan) if halves_activations and is_small else set()
+    code = CudaCode("", weights.table(), plan, layout, [], margin_rows, halves)
+    code.kernels.extend(_emit_kernel(module, each, code, weights, is_small) for each in plan.stages)
+    if not is_small:
+        return code._replace(text=str(module), weights=weights.table())
+    data = "\\" + weights.table().tobytes().ljust(4 * _CONSTANT_FLOATS, b"\0").hex("\\")
+    # Not `constant`, or LLVM would copy each weight into the instructions.
+    kind = f"addrspace(4) externally_initialized global {_CONSTANT_TYPE}"
+    module.declarations["weights"] = f'@weights = {kind} c"{data}", align 16'
+    return code._replace(text=str(module))

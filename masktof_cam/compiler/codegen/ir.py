@@ -14,7 +14,7 @@ import numpy as np
 
 from masktof_cam.compiler import limits
 
-INDEX, FLOAT, TRUTH = "i64", "float", "i1"
+INDEX, FLOAT, HALF, TRUTH = "i64", "float", "half", "i1"
 
 
 class Value(NamedTuple):
@@ -183,6 +183,18 @@ class Function:
     def store(self, value: Value, pointer: Value, align_bytes: int = 4) -> None:
         address = self._as_vector(pointer, value.lanes)
         self._lines.append(f"store {value}, {address}, align {align_bytes}")
+
+    def load_float(self, pointer: Value, lanes: int = 1) -> Value:
+        """From 32 bits or from 16."""
+        if pointer.element != HALF + "*":
+            return self.load(pointer, lanes)
+        return self.cast("fpext", self.load(pointer, lanes, 2), FLOAT)
+
+    def store_float(self, value: Value, pointer: Value) -> None:
+        if pointer.element != HALF + "*":
+            self.store(value, pointer)
+        else:
+            self.store(self.cast("fptrunc", value, HALF), pointer, 2)
 
     def prefetch(self, pointer: Value) -> None:
         """Starts to bring memory into the outer cache. It cannot fault, whatever the address."""

@@ -110,8 +110,9 @@ def linkable_object(text: str, target: Target) -> bytes:
 class LoadedCode:
     """Code in this process, for as long as this object lives."""
 
-    def __init__(self, text: str, target: Target) -> None:
-        llvm, self._object = _llvm(), machine_code(text, target)
+    def __init__(self, code: str | bytes, target: Target) -> None:
+        """From LLVM's text, or from an object file."""
+        llvm, self._object = _llvm(), machine_code(code, target) if isinstance(code, str) else code
         with _LOCK:
             try:
                 llvm.check_jit_execution()

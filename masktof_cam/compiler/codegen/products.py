@@ -90,7 +90,8 @@ class GroupSums:
             self._weights.place((node, run.start, count), weights) - run.start * per_output,
         )
         fitting = (n for n in (4, 2) if inputs % n == 0 and n * per_input <= _SUMS_A_PASS)
-        unroll, biases = next(fitting, 1), self._vectors(table, 0, count, taps_at_once)
+        unroll = inputs if self._target.unrolls_products else next(fitting, 1)
+        biases = self._vectors(table, 0, count, taps_at_once)
         with function.loop(0, inputs, unroll, biases) as loop:
             skipped = function.binary("mul nsw", loop.index, per_input * taps_at_once)
             own = function.offset(table, skipped)

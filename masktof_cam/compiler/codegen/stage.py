@@ -107,7 +107,7 @@ class StageCode:
         )
 
     def _store(self, value: Value, node: Node, channel: ChannelIndex) -> None:
-        self._function.store(
+        self._function.store_float(
             self._arithmetic.number(value), self._address(node, 0, channel, self._x)
         )
 
@@ -120,7 +120,7 @@ class StageCode:
 
     def _compute(self, node: Node, channel: ChannelIndex) -> Value:
         if node in self._stage.reads:
-            return self._function.load(self._address(node, 0, channel, self._x), self._lanes)
+            return self._function.load_float(self._address(node, 0, channel, self._x), self._lanes)
         if isinstance(node, Constant):
             return self._constant(node, channel)
         if isinstance(node, Read):
@@ -149,7 +149,9 @@ class StageCode:
         if node.scale > source.scale:
             return self._every_other(node, channel)
         channel = channel.plus(node.first_channel)
-        return function.load(self._address(source, node.down, channel, self._x, node.across), lanes)
+        return function.load_float(
+            self._address(source, node.down, channel, self._x, node.across), lanes
+        )
 
     def _strided_address(self, node: Read, channel: ChannelIndex, past_px: int) -> Value:
         """In the source, which has twice the pixels."""
@@ -159,7 +161,7 @@ class StageCode:
     def _every_other(self, node: Read, channel: ChannelIndex) -> Value:
         function, lanes = self._function, self._lanes
         if lanes == 1:
-            return function.load(self._strided_address(node, channel, 0))
+            return function.load_float(self._strided_address(node, channel, 0))
         odd = node.across % 2
         both = function.load(self._strided_address(node, channel, -odd), 2 * lanes)
         return function.shuffle(both, both, range(odd, 2 * lanes, 2))
@@ -181,7 +183,7 @@ class StageCode:
                 )
         even = self._address(node.source, 0, channel.plus(node.first_channel), x)
         if lanes == 1:
-            return function.load(even)
+            return function.load_float(even)
         odd = function.offset(even, line if node.is_unpacking else 0)
         # Whole vectors, of which half is used, let one instruction do the shuffle.
         to_odd = lanes if node.is_unpacking else 0

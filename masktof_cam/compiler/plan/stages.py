@@ -82,7 +82,7 @@ def cost_of(nodes: Iterable[Node]) -> int:
 
 def _must_be_stored(graph: Graph, most_fused_channels: int) -> set[Node]:
     stored, pending = set(graph.outputs.values()), list(graph.outputs.values())
-    seen = set(pending)
+    seen, fused = set(pending), []
     while pending:
         node = pending.pop()
         if isinstance(node, Read):
@@ -93,9 +93,10 @@ def _must_be_stored(graph: Graph, most_fused_channels: int) -> set[Node]:
                 if not isinstance(tap, Read) and node.channels > most_fused_channels:
                     stored.add(tap)
                 else:
-                    stored.update(each for each in walk([tap]) if isinstance(each, Product))
+                    fused.append(tap)
         pending += [each for each in node.inputs if each not in seen]
         seen.update(node.inputs)
+    stored.update([each for each in walk(fused, stored) if isinstance(each, Product)])
     return stored - set(graph.inputs)
 
 

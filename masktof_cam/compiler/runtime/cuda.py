@@ -20,8 +20,10 @@ from masktof_cam.compiler.targets import CUDA
 class CudaProgram:
     """A graph as PTX, for frames of any height and up to some width."""
 
-    def __init__(self, graph: Graph, layout: Layout) -> None:
-        self.code = cuda_code(make_plan(graph, CUDA.most_fused_channels), layout)
+    def __init__(self, graph: Graph, layout: Layout, halves_activations: bool = False) -> None:
+        self.code = cuda_code(
+            make_plan(graph, CUDA.most_fused_channels), layout, halves_activations
+        )
         self.ptx = machine_code(self.code.text, CUDA)
 
     def runner(self, shape: tuple[int, int], constants: Images) -> CudaRunner:
@@ -35,22 +37,33 @@ class CudaRunner:
         code = self._code = program.code
         code.layout.check_frame(shape)
         self._shape, (height, width) = shape, padded_shape(shape)
-        counts = {
-            node: (height // node.scale + 2 * rows) * code.layout.row(node)
+        sizes = {
+            node: (height // node.scale + 2 * rows) * code.layout.row(node) * code.bytes_of(node)
             for node, rows in code.margin_rows.items()
         }
-        limits.at_most(4 * sum(counts.values()), limits.MAX_GPU_BYTES, "bytes at this frame size")
+        limits.at_most(sum(sizes.values()), limits.MAX_GPU_BYTES, "bytes at this frame size")
         device = self._device = Device()
         weakref.finalize(self, device.close)
         self._varying = [node for node in code.plan.inputs if node.name not in constants]
-        self._on_host = {
-            node: self._host_rows(node) for node in (*self._varying, *code.plan.outputs.values())
-        }
+        self._on_host = {node: self._host_rows(node) for node in self._varying}
+        # The outputs lie one after another, so that one copy brings them all.
+        outputs = list(dict.fromkeys(code.plan.outputs.values()))
+        starts = np.cumsum([0, *(sizes.pop(node) for node in outputs)]).tolist()
+        self._downloaded = np.empty(starts[-1] // 4, np.float32)
+        self._outputs = []
+        for node in code.plan.outputs.values():
+            first = starts[outputs.index(node)] // 4 + code.margin_rows[node] * code.layout.row(
+                node
+            )
+            rows = self._downloaded[first:][: height * code.layout.row(node)].reshape(height, -1)
+            self._outputs.append(rows[: shape[0], MARGIN : MARGIN + shape[1]])
         with device.current():
             functions = device.load_kernels(program.ptx, [kernel.name for kernel in code.kernels])
             self._addresses = {
-                node: device.allocate(count, border_of(node)) for node, count in counts.items()
+                node: device.allocate(size // 4, border_of(node)) for node, size in sizes.items()
             }
+            self._first_output = device.allocate(len(self._downloaded), 0)
+            self._addresses.update(zip(outputs, (self._first_output + n for n in starts)))
             weights = device.allocate(len(code.weights), 0)
             device.upload(weights, code.weights)
             for node in code.plan.inputs:
@@ -81,15 +94,11 @@ class CudaRunner:
 
     def run(self, images: Images) -> Result:
         device = self._device
-        height, width = self._shape
-        planes = self._code.plan.outputs.values()
-        outputs = np.empty((len(planes), height, width), np.float32)
         with device.current():
             for source in self._varying:
                 self._upload(source, images[source.name], self._on_host[source])
             for launch in self._launches:
                 device.launch(launch)
-            for output, node in zip(outputs, planes):
-                device.download(self._on_host[node], self._first_row(node))
-                output[:] = self._on_host[node][:height, 0, MARGIN : MARGIN + width]
+            device.download(self._downloaded, self._first_output)
+        outputs = np.stack(self._outputs)
         return Result(outputs, bool(np.isfinite(outputs).all()))

@@ -14,14 +14,13 @@ import numpy as np
 from masktof_cam.compiler.limits import NotCompiledError, require
 
 _CAPABILITY_ATTRIBUTES = 75, 76  # major and minor
-_LEAST_CAPABILITY = 6, 2
+_LEAST_CAPABILITY = 5, 0
 _SIGNATURES: dict[str, list[Any]] = {
     "cuInit": [c_uint],
     "cuGetErrorName": [c_int, POINTER(c_char_p)],
     "cuDeviceGet": [POINTER(c_int), c_int],
     "cuDeviceGetAttribute": [POINTER(c_int), c_int, c_int],
     "cuDevicePrimaryCtxRetain": [POINTER(c_void_p), c_int],
-    "cuDevicePrimaryCtxRelease": [c_int],
     "cuCtxPushCurrent_v2": [c_void_p],
     "cuCtxPopCurrent_v2": [POINTER(c_void_p)],
     "cuModuleLoadData": [POINTER(c_void_p), c_char_p],
@@ -34,6 +33,8 @@ _SIGNATURES: dict[str, list[Any]] = {
     "cuMemcpyDtoH_v2": [c_void_p, c_uint64, c_size_t],
     "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, POINTER(c_void_p), POINTER(c_void_p)],
 }
+#: By the driver's file. Making a context is slow, so it is kept for as long as the process lives.
+_contexts: dict[str, c_void_p] = {}
 
 
 def load_driver() -> ctypes.CDLL | None:
@@ -52,7 +53,7 @@ class Device:
         library = load_driver()
         if library is None:
             raise NotCompiledError("there is no NVIDIA driver (libcuda)")
-        self._library, self._number, self._context = library, c_int(), c_void_p()
+        self._library, self._number, self._process_id = library, c_int(), os.getpid()
         for name, arguments in _SIGNATURES.items():
             require(hasattr(library, name), f"the NVIDIA driver lacks {name}")
             getattr(library, name).argtypes = arguments
@@ -61,9 +62,13 @@ class Device:
         capability = tuple(map(self._attribute, _CAPABILITY_ATTRIBUTES))
         require(
             capability >= _LEAST_CAPABILITY,
-            "the GPU's compute capability is {}.{}, under 6.2".format(*capability),
+            "the GPU's compute capability is {}.{}, under 5.0".format(*capability),
         )
-        self._call("cuDevicePrimaryCtxRetain", byref(self._context), self._number)
+        if library._name not in _contexts:
+            context = c_void_p()
+            self._call("cuDevicePrimaryCtxRetain", byref(context), self._number)
+            _contexts[library._name] = context
+        self._context = _contexts[library._name]
         self._to_free: list[tuple[str, Any]] = []
 
     def _call(self, name: str, *arguments: Any) -> None:
@@ -124,12 +129,12 @@ class Device:
         )
 
     def close(self) -> None:
-        with contextlib.suppress(
-            NotCompiledError
-        ), self.current():  # a lost GPU has nothing to free
+        if self._process_id != os.getpid():  # a forked child may not call its parent's driver
+            return
+        # A lost GPU has nothing to free.
+        with contextlib.suppress(NotCompiledError), self.current():
             while self._to_free:
                 self._call(*self._to_free.pop())
-        self._library.cuDevicePrimaryCtxRelease(self._number)
 
 
 class Launch:
