@@ -43,16 +43,21 @@ class Field(NamedTuple):
         return self.palette[(np.fmin(np.fmax(values, 0), 255) + np.float32(0.5)).astype(np.uint8)]
 
 
-class _Kind(NamedTuple):
+class Kind(NamedTuple):
     """What the code for a field depends on."""
 
     element: str
     has_factor: bool
     has_palette: bool
 
+    @classmethod
+    def of(cls, field: Field) -> Kind:
+        has_tables = field.factor is not None, field.palette is not None
+        return cls(_ELEMENTS[field.image.dtype], *has_tables)
+
 
 def _words(
-    function: Function, kind: _Kind, tables: list[Value], numbers: list[Value], at: Value
+    function: Function, kind: Kind, tables: list[Value], numbers: list[Value], at: Value
 ) -> Value:
     """One field of the pixels from `at` on, as floats or as bits. A palette's are its levels."""
     (image, factor, _), lanes = tables, numbers[0].lanes
@@ -85,8 +90,7 @@ def _transposed(function: Function, vectors: list[Value]) -> list[Value]:
     return vectors
 
 
-@functools.lru_cache(maxsize=None)
-def _packer(kinds: tuple[_Kind, ...], is_organised: bool) -> Callable[..., None] | None:
+def packing_code(kinds: tuple[Kind, ...], is_organised: bool) -> Module:
     """It takes each field's three addresses, its two numbers, `kept`, the records and the count.
 
     It may write one record and three words past the last record.
@@ -137,7 +141,12 @@ def _packer(kinds: tuple[_Kind, ...], is_organised: bool) -> Callable[..., None]
                 loop.carried = [pack(loop.carried[0], loop.index, lanes)]
             ends[:] = loop.carried
         (records,) = ends
-    return host_function(module)
+    return module
+
+
+@functools.lru_cache(maxsize=None)
+def _packer(kinds: tuple[Kind, ...], is_organised: bool) -> Callable[..., None] | None:
+    return host_function(packing_code(kinds, is_organised))
 
 
 def _in_numpy(fields: Sequence[Field], kept: np.ndarray, is_organised: bool) -> np.ndarray:
@@ -167,11 +176,7 @@ def packed(fields: Sequence[Field], kept: np.ndarray, is_organised: bool) -> np.
         )
         for field in fields
     ]
-    kinds = tuple(
-        _Kind(_ELEMENTS[field.image.dtype], field.factor is not None, field.palette is not None)
-        for field in fields
-    )
-    pack = _packer(kinds, is_organised) if kept.size else None
+    pack = _packer(tuple(map(Kind.of, fields)), is_organised) if kept.size else None
     if pack is None:
         return _in_numpy(fields, kept, is_organised)
     tables = (table for field in fields for table in (field.image, field.factor, field.palette))

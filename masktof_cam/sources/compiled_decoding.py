@@ -16,8 +16,7 @@ from masktof_cam.optics.lens import Rays
 _LANES = 8
 
 
-@functools.lru_cache(maxsize=None)
-def _decoder(coding: PixelCoding, channels: int) -> Callable[..., None] | None:
+def decoding_code(coding: PixelCoding, channels: int) -> Module:
     """Its last pointer gives the rays' centre, and takes each lane's largest miss of x or y."""
     module = Module()
     floats = FLOAT + "*"
@@ -58,7 +57,12 @@ def _decoder(coding: PixelCoding, channels: int) -> Callable[..., None] | None:
             most_mm = function.select(function.compare("ogt", miss_mm, most_mm), miss_mm, most_mm)
         loop.carried = [most_mm]
     function.store(loop.carried[0], numbers)
-    return host_function(module)
+    return module
+
+
+@functools.lru_cache(maxsize=None)
+def _decoder(coding: PixelCoding, channels: int) -> Callable[..., None] | None:
+    return host_function(decoding_code(coding, channels))
 
 
 def frame_on_rays(
