@@ -1,5 +1,6 @@
 """Runs the commands and the Python in the docs, page by page, with fake cameras attached."""
 
+import itertools
 import os
 import re
 import shlex
@@ -27,7 +28,13 @@ PAGES = sorted(
     for path in ROOT.glob(pattern)
 )
 #: These take minutes or third-party files, and have tests of their own. Here they are only parsed.
-PARSED_ONLY = ("bench", "model import", "evaluate $MASKTOF_DATA", "live --source ros:")
+PARSED_ONLY = (
+    "bench",
+    "model import",
+    "evaluate $MASKTOF_DATA",
+    "live --source ros:",
+    "live --ros-args",
+)
 
 
 def blocks(page, language):
@@ -93,7 +100,8 @@ def test_documented_commands_run(page, run, users_desk):
             known = {
                 flag for option in command.params for flag in option.opts + option.secondary_opts
             }
-            assert {word for word in words if word.startswith("-")} <= known
+            ours = itertools.takewhile(lambda word: word != "--ros-args", words)
+            assert {word for word in ours if word.startswith("-")} <= known
         else:
             run(*shortened(words))
 

@@ -92,6 +92,7 @@ def test_bench_reports_every_stage_and_leaves_nothing_behind(run, tmp_path):
     assert report["export"][0]["peak_memory_mb"] > 20 and report["live"]["fps"] > 0
     assert report["compiled"] and report["start"]["first_run_s"] > 0
     assert list(report["routes"]["open"]) == ["cpu (compiled)", "cpu (ONNX Runtime)"]
+    assert report["routes"]["open-fast"]["one core (C library)"]["ms"] > 0
     assert report["models"]["open"] == report["routes"]["open"]["cpu (compiled)"]
     assert report["routes"]["bilateral, then snap"]["cpu"]["times_paper"] > 0
     assert [path.name for path in tmp_path.iterdir()] == ["b.json"]
