@@ -38,8 +38,8 @@ def _memory_mb(pid: int, figure: str) -> float:
 def _run_command(arguments: list[str], folder: Path, writes_clouds: bool) -> dict[str, Any]:
     """Older PLY files are deleted meanwhile: 5 minutes make 77 GB."""
     log, figures, clouds = folder / "run.log", folder / "run.json", folder / "clouds"
-    output = ["-o", str(clouds)] if writes_clouds else []
-    command = [*_COMMAND, *arguments, *output, "--overwrite"]
+    writing = ["-o", str(clouds)] if writes_clouds else []
+    command = [*_COMMAND, *arguments, *writing, "--overwrite"]
     peak_mb, resident_mb, started_s = 0.0, [0.0], time.perf_counter()
     with log.open("w") as output, subprocess.Popen(
         [*command, "--json", str(figures)], stdout=output, stderr=output
