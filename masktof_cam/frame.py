@@ -10,6 +10,7 @@ import numpy as np
 from masktof_cam.errors import MaskTofError
 from masktof_cam.optics.axes import OPTICAL_AXES, CameraPose
 from masktof_cam.optics.lens import Intrinsics, Rays, as_intrinsics
+from masktof_cam.optics.phases import Phases
 from masktof_cam.optics.registration import Registration
 
 MAX_SIDE_PX = 4096
@@ -53,6 +54,7 @@ class Frame:
     out_of_range: np.ndarray | None = None
     #: Takes the place of the source's `info`, once a ROS camera has changed its lens or its size.
     changed_stream: StreamInfo | None = None
+    phases: Phases | None = None  # the raw measurement, from a source that has it
 
     def stream_or(self, first: StreamInfo) -> StreamInfo:
         return self.changed_stream or first

@@ -10,7 +10,7 @@ from masktof_cam.errors import UsageError
 
 @options.command("capture --seconds 10 -o desk.mcap", options.FILES, options.ROS, options.REPAIRS)
 @options.source
-@options.output_file("The recording, FILE.mcap.")
+@options.output_file("The recording, FILE.mcap; or FILE.npz for the simulator's raw phases.")
 @options.frames
 @options.seconds
 @options.calibration

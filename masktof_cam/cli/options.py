@@ -13,7 +13,7 @@ import click
 
 from masktof_cam.cli.help import Command, GroupedOption
 from masktof_cam.formats.jetson import is_jetson
-from masktof_cam.sources.options import RAW_FORMATS, SourceOptions
+from masktof_cam.sources.options import RAW_FORMATS, SourceOptions, frequencies_mhz
 from masktof_cam.sources.ros.drivers import DRIVER_NAMES
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -172,6 +172,12 @@ _REFINING_FLAGS = {
         help="How much noise to smooth away. At 0, a point changes only if it is moved onto "
         "another surface.",
     ),
+    "glare": in_group(
+        REFINING,
+        "--glare",
+        type=EXISTING_FILE,
+        help="Remove the lens's glare first, by the file from `calibrate-glare`.",
+    ),
     "provider": in_group(
         REFINING,
         "--provider",
@@ -195,6 +201,7 @@ def refining(*also: str) -> Decorator:
 
 
 def _source_options(invalid_mm: Any, rig_mask: str | None, **others: Any) -> dict[str, Any]:
+    others["frequency_mhz"] = frequencies_mhz(mhz) if (mhz := others["frequency_mhz"]) else None
     return {**others, "invalid_mm": invalid_mm or SourceOptions.invalid_mm, "mask": rig_mask}
 
 
@@ -270,6 +277,14 @@ source_options = _grouped(
             "--raw-format",
             type=click.Choice(RAW_FORMATS),
             help="The pixel format of a .raw or .bin file.",
+        ),
+        in_group(
+            REPAIRS,
+            "--frequency-mhz",
+            multiple=True,
+            metavar="F[,F...]",
+            help="The modulation frequencies: of a bare array of raw phases, or for "
+            "`calibrate-glare`.",
         ),
         in_group(ROS, "--topic", help="The depth topic, if a bag has several cameras."),
         in_group(

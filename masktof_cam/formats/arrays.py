@@ -96,7 +96,7 @@ class StoredArray:
 
         def from_whole() -> Iterator[np.ndarray]:
             whole = self.read(self.size)
-            yield from whole if whole.ndim > axes else [whole]
+            yield from whole.reshape(-1, *shape)
 
         return from_whole()
 

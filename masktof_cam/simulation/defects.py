@@ -8,11 +8,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from masktof_cam.optics.phases import phase_range_mm
 from masktof_cam.simulation import real_lens, shapes
 from masktof_cam.simulation.camera_ranges import CameraRanges, Range
 from masktof_cam.simulation.shapes import Rng, log_uniform
 from masktof_cam.simulation.solids import Surfaces
-from masktof_cam.simulation.tof import phase_range_mm
 
 #: Nothing is nearer than this share of the nearest background.
 _NEAREST_SHARE = 0.43

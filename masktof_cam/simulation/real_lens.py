@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from masktof_cam.optics.phases import phase_range_mm
 from masktof_cam.simulation.solids import Surfaces
-from masktof_cam.simulation.tof import phase_range_mm
 
 #: Amplitude is 1 for this albedo at the scene's median depth.
 _REFERENCE_ALBEDO = 0.5
@@ -50,14 +50,19 @@ def mix(surfaces: Surfaces, camera: Camera) -> Mixture:
     return Mixture(real + 1j * imaginary, weighted_mm / (total + 1e-12), median_mm)
 
 
-def measure(
-    mixture: Mixture, camera: Camera, noise: np.ndarray, guide_mm: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Depth, within half a turn of a guide, and amplitude. `noise` is 2 x H x W, standard."""
+def noisy_phasor(mixture: Mixture, camera: Camera, noise: np.ndarray) -> np.ndarray:
+    """`noise` is 2 x H x W, standard."""
     range_mm = phase_range_mm(camera.frequency_hz)
     spread_rad = camera.noise_share * mixture.median_depth_mm * 2 * np.pi / range_mm
     noise = noise * np.sqrt(np.abs(mixture.phasor)) * np.float32(spread_rad)
-    phasor = mixture.phasor + (noise[0] + 1j * noise[1])
+    return mixture.phasor + (noise[0] + 1j * noise[1])
+
+
+def measure(
+    mixture: Mixture, camera: Camera, noise: np.ndarray, guide_mm: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Depth, within half a turn of a guide, and amplitude."""
+    range_mm, phasor = phase_range_mm(camera.frequency_hz), noisy_phasor(mixture, camera, noise)
     turns, amplitude = np.angle(phasor) / np.float32(2 * np.pi), np.abs(phasor)
     guide_mm = mixture.mean_depth_mm if guide_mm is None else guide_mm
     depth_mm = (turns + np.rint(guide_mm / np.float32(range_mm) - turns)) * np.float32(range_mm)

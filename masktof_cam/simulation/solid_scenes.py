@@ -55,6 +55,14 @@ def _warehouse(canvas: Canvas, rng: np.random.Generator) -> None:
     canvas.solid("box", (-250, 700, 1900), (200, 160, 150), 0.6, (0, 0.6, 0))
 
 
+def _carton(canvas: Canvas, rng: np.random.Generator) -> None:
+    """A pale box, held before a dark wall."""
+    wall_mm = rng.uniform(1300, 1700)
+    canvas.plane((0, 0, wall_mm), (*rng.uniform(-0.25, 0.25, 2), -1), 0.2)
+    centre_mm = *rng.uniform(-90, 90, 2), wall_mm * rng.uniform(0.6, 0.7)
+    canvas.solid("box", centre_mm, (170, 120, 50), 0.8, rng.normal(0, (0.1, 0.1, 0.5)).tolist())
+
+
 def _plate(canvas: Canvas, is_ribbed: bool) -> None:
     """Relief that grows from 4 to 25 mm high downwards, and from 12 to 28 px apart rightwards."""
     mm_per_px = 900 * float(np.diff(canvas.slopes[0, 0]).mean()) * canvas.samples_per_side
@@ -71,12 +79,13 @@ def _plate(canvas: Canvas, is_ribbed: bool) -> None:
 
 
 def draw_solids(name: str, slopes: np.ndarray, samples: int, seed: int = 0) -> Canvas:
-    """`bin`, `warehouse`, `ribs` or `bumps`."""
+    """`bin`, `warehouse`, `carton`, `ribs` or `bumps`."""
     canvas = Canvas(slopes, samples)
     if name in ("ribs", "bumps"):
         _plate(canvas, name == "ribs")
     else:
-        {"bin": _bin, "warehouse": _warehouse}[name](canvas, np.random.default_rng(seed))
+        draw = {"bin": _bin, "warehouse": _warehouse, "carton": _carton}[name]
+        draw(canvas, np.random.default_rng(seed))
     return canvas
 
 

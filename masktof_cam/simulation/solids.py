@@ -14,7 +14,7 @@ _MISS_MM = np.float32(1e6)
 _UPRIGHT = (0.0, 0.0, 0.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Surfaces:
     """What several rays through each pixel meet; the images are that many times the sensor's."""
 

@@ -6,18 +6,13 @@ from typing import Iterable
 
 import numpy as np
 
+from masktof_cam.optics.phases import phase_range_mm
 from masktof_cam.optics.views import VIEW_COUNT
 from masktof_cam.simulation.lightfield import LightField
 
-SPEED_OF_LIGHT_MM_PER_S = 299_792_458e3
 FREQUENCY_HZ = 100e6
 GAIN_COUNTS = 20_000.0
 NOISE_COUNTS = 3.0
-
-
-def phase_range_mm(frequency_hz: float) -> float:
-    """The distance at which the phase wraps."""
-    return SPEED_OF_LIGHT_MM_PER_S / (2 * frequency_hz)
 
 
 def mix_phasors(

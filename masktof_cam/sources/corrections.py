@@ -16,6 +16,7 @@ from masktof_cam.formats.registration_files import load_registration
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.lens import Rays
 from masktof_cam.optics.mask import Mask
+from masktof_cam.optics.phases import Phases
 from masktof_cam.optics.registration import Registration
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.options import SourceOptions
@@ -148,6 +149,9 @@ class Corrections:
         depth_mm, xy_mm = frame.depth_mm, frame.xy_mm
         for low_mm, high_mm in self._invalid_mm:
             depth_mm = depth_mm * ((depth_mm < low_mm) | (depth_mm > high_mm))
+        if self._invalid_mm and (phases := frame.phases):  # or --glare would bring them back
+            phasors = phases.phasors * (depth_mm == frame.depth_mm)
+            frame = dataclasses.replace(frame, phases=phases._replace(phasors=phasors))
         if share is not None:
             if xy_mm is not None:  # a file with a lens of its own
                 share = depth_mm / np.sqrt(np.square(depth_mm) + np.square(xy_mm).sum(0) + 1e-6)
@@ -161,6 +165,9 @@ class Corrections:
             name: _flipped(getattr(frame, name))
             for name in ("depth_mm", "amplitude", "color", "truth_mm", "out_of_range")
         }
+        if frame.phases is not None:
+            phasors, frequencies_hz, share = frame.phases
+            images["phases"] = Phases(phasors[..., ::-1], frequencies_hz, _flipped(share))
         return dataclasses.replace(
             frame, xy_mm=None if xy_mm is None else _mirrored_xy(xy_mm), **images
         )

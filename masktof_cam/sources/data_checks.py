@@ -9,6 +9,8 @@ import numpy as np
 from masktof_cam.errors import MaskTofError, warn
 from masktof_cam.formats.stored_depth import DepthCoding, is_uint16
 
+#: Orders of four correlation images, as the signs under which they add up to 0.
+_BY_PHASE, OPPOSITES_TOGETHER = (1, -1, 1, -1), (1, 1, -1, -1)
 _LAYOUT_OF_PERIOD = {
     2: {2: "float32", 3: "abc16 or abc16s", 4: "abcy16 or abcy16s", 6: "abc32f"},
     4: {3: "abc32f"},
@@ -55,23 +57,32 @@ def check_not_interleaved(depth: np.ndarray, origin: object) -> None:
             )
 
 
+class RawPhasesError(MaskTofError):
+    def __init__(self, origin: object) -> None:
+        super().__init__(
+            f"{origin} holds four correlation images, the raw phases of a camera, and not depth "
+            "or points. To read them, pass their modulation frequency with --frequency-mhz."
+        )
+
+
 def check_not_correlations(planes: np.ndarray, origin: object) -> None:
+    if correlation_order(planes):
+        raise RawPhasesError(origin)
+
+
+def correlation_order(planes: np.ndarray) -> tuple[int, ...] | None:
     """Of 4 x H x W. Two samples half a turn apart add up to the same as the other two."""
     with np.errstate(all="ignore"):
         samples = planes.reshape(4, -1)[:, :: 1 + planes[0].size // 20_000].astype(np.float64)
         samples = samples[:, np.isfinite(samples).all(0) & samples.any(0)]
     if samples.shape[1] < _LEAST_PAIRS:
-        return
+        return None
     # At most two of such samples are alike. In frames of depth or in x, y and z, more are.
     gaps = sorted(np.percentile(np.abs(a - b), 75) for a, b in itertools.combinations(samples, 2))
-    # In the order of their phases, or with opposite ones together.
-    for signs in ((1, -1, 1, -1), (1, 1, -1, -1)):
+    for signs in (_BY_PHASE, OPPOSITES_TOGETHER):
         if np.percentile(np.abs(np.dot(signs, samples)), 75) < 0.2 * gaps[1]:
-            raise MaskTofError(
-                f"{origin} holds four correlation images, the raw phases of a camera, and not "
-                "depth or points. Turn them into distance first: c / (4 pi f) x "
-                "atan2(C270 - C90, C0 - C180). Then read that with --radial."
-            )
+            return signs
+    return None
 
 
 def _looks_swapped(depth: np.ndarray) -> bool:

@@ -24,7 +24,7 @@ CAMERA_OPTIONS = (
 )
 LENS_OPTIONS = ("intrinsics", "intrinsics_size")
 _OF_DEPTH = ("depth_units", "depth_bits", "radial")
-FILE_OPTIONS = (*LENS_OPTIONS, *_OF_DEPTH, "amplitude", "size", "raw_format")
+FILE_OPTIONS = (*LENS_OPTIONS, *_OF_DEPTH, "amplitude", "size", "raw_format", "frequency_mhz")
 ROS_OPTIONS = (
     *LENS_OPTIONS,
     "size",
@@ -34,6 +34,7 @@ ROS_OPTIONS = (
     "driver",
     *_OF_DEPTH,
 )
+MHZ_RANGE, MOST_FREQUENCIES = (0.1, 10_000), 8
 RAW_FORMATS = (
     "abcy16",
     "abcy16s",
@@ -45,6 +46,20 @@ RAW_FORMATS = (
     "float32",
     "float64",
 )
+
+
+def frequencies_mhz(stated: Any) -> tuple[float, ...]:
+    """From a number, several, or text such as 80,100."""
+    try:
+        parts = stated if hasattr(stated, "__len__") and not isinstance(stated, str) else [stated]
+        values = tuple(float(n) for part in parts for n in re.split("[,+]", str(part)))
+    except (TypeError, ValueError):
+        values = ()
+    if not 0 < len(values) <= MOST_FREQUENCIES or not all(
+        MHZ_RANGE[0] <= mhz <= MHZ_RANGE[1] for mhz in values
+    ):
+        raise UsageError(f"--frequency-mhz takes megahertz, such as 20 or 80,100, not {stated!r}.")
+    return values
 
 
 @dataclass(frozen=True)
@@ -74,6 +89,7 @@ class SourceOptions:
     driver: str | None = None
     depth_bits: int | None = None
     mask: str | Path | None = None  # the one in the rig, if its registration does not name it
+    frequency_mhz: Any = None  # one number or several, for a bare array of raw phases
 
     def __post_init__(self) -> None:
         """A program may give the lens as numbers. A negative fx says that images are mirrored."""
@@ -87,6 +103,8 @@ class SourceOptions:
             spec = spec[1:]
             object.__setattr__(self, "unmirror", True)
         object.__setattr__(self, "intrinsics", spec)
+        if self.frequency_mhz is not None:
+            object.__setattr__(self, "frequency_mhz", frequencies_mhz(self.frequency_mhz))
         if self.depth_bits not in (None, *range(8, 17)):
             raise UsageError(f"--depth-bits is from 8 to 16, not {self.depth_bits!r}.")
         if self.intrinsics_size is not None and min(self.intrinsics_size) < 1:

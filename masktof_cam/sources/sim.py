@@ -9,7 +9,7 @@ import math
 import threading
 import time
 from dataclasses import dataclass
-from typing import Any, Callable, Iterable, Iterator, Tuple
+from typing import Any, Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -19,11 +19,15 @@ from masktof_cam.formats.model_files import load_mask
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.optics.apertures import aperture_moments
 from masktof_cam.optics.mask import Mask
+from masktof_cam.optics.phases import Phases
 from masktof_cam.optics.pose import Pose, diffraction_blur_px
 from masktof_cam.optics.registration import Registration
 from masktof_cam.simulation import real_lens, sim_scenes, sim_solids, tof
 from masktof_cam.simulation.sim_scenes import HEIGHT, LENS, MOVING_WINDOW, WIDTH
+from masktof_cam.simulation.solids import Surfaces
 from masktof_cam.sources.base import Source
+from masktof_cam.sources.corrections import depth_per_distance
+from masktof_cam.sources.options import frequencies_mhz
 from masktof_cam.sources.reading import Reading, Units, lens_words
 
 _SCENES = (*sim_scenes.SCENES, *sim_solids.SCENES)
@@ -43,12 +47,13 @@ _RANGES = {
     "blur": (0, 5),
     "f-number": (0.5, 32),
     "noise": (0, 1000),
+    "glare": (0, 0.5),
     "fps": (0.1, 1000),
     "frames": (1, 1e9),
     "seed": (0, 1e9),
 }
+_KEYS = ("scene", "mask", "mirrored", "mhz", *_RANGES)
 _POSE_KEYS = ("x", "y", "rotation", "scale", "mirrored", "distortion", "blur", "f-number")
-_Exposure = Tuple[np.ndarray, np.ndarray, np.ndarray]  # depth, amplitude, true depth
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,15 @@ class SimSettings:
     fps: float = 30.0
     frames: int | None = None
     seed: int = 0
+    glare: float = 0.0  # the share of the light that the lens scatters
+    mhz: tuple[float, ...] = ()  # with these, it gives raw phases
+
+
+def _frequencies_mhz(text: str) -> tuple[float, ...]:
+    try:
+        return frequencies_mhz(text)
+    except UsageError:
+        raise UsageError(f"The simulator's mhz is such as 80+100, not {text!r}.") from None
 
 
 def parse_settings(text: str) -> SimSettings:
@@ -68,8 +82,8 @@ def parse_settings(text: str) -> SimSettings:
     given = {}
     for item in filter(None, (part.strip() for part in text.split(","))):
         key, _, value = ("scene=" + item if item in _SCENES else item).partition("=")
-        if key not in ("scene", "mask", "mirrored", *_RANGES):
-            known = ", ".join(("scene", "mask", "mirrored", *_RANGES))
+        if key not in _KEYS:
+            known = ", ".join(_KEYS)
             raise UsageError(f"The simulator has no option {key!r}. It has: {known}.")
         given[key] = value
 
@@ -91,6 +105,9 @@ def parse_settings(text: str) -> SimSettings:
         )
     if given.get("mirrored", "") not in ("", "1", "true", "0", "false"):
         raise UsageError("The simulator's mirrored takes true or false.")
+    if given.keys() & {"glare", "mhz"} and given.get("scene") not in sim_solids.SCENES:
+        scenes = ", ".join(sim_solids.SCENES)
+        raise UsageError(f"The simulator's glare and mhz need one of these scenes: {scenes}.")
     pose = None
     if any(key in given for key in _POSE_KEYS):
         mirrored = given.get("mirrored") in ("", "1", "true")
@@ -118,6 +135,8 @@ def parse_settings(text: str) -> SimSettings:
         number("fps", 30),
         int(number("frames", 1)) if "frames" in given else None,
         int(number("seed", 0)),
+        number("glare", 0),
+        _frequencies_mhz(given["mhz"]) if "mhz" in given else (),
     )
 
 
@@ -146,61 +165,88 @@ def _render_phasors(settings: SimSettings) -> Iterator[tuple[np.ndarray, np.ndar
 
 def _defocused_exposures(
     settings: SimSettings, rng: np.random.Generator
-) -> Iterator[Callable[[], _Exposure]]:
+) -> Iterator[Callable[[], Frame]]:
     lengths = sim_scenes.ray_lengths()
 
-    def expose(phasors: np.ndarray, truth_mm: np.ndarray) -> _Exposure:
+    def expose(phasors: np.ndarray, truth_mm: np.ndarray) -> Frame:
         distance_mm, amplitude = tof.measure(phasors, rng, settings.noise_counts)
-        return distance_mm / lengths, amplitude, truth_mm
+        return _digitised(distance_mm / lengths, amplitude, truth_mm)
 
     return (functools.partial(expose, *rendered) for rendered in _render_phasors(settings))
 
 
 def _solid_exposures(
     settings: SimSettings, rng: np.random.Generator
-) -> Iterator[Callable[[], _Exposure]]:
+) -> Iterator[Callable[[], Frame]]:
     """The lens is in focus, so a mask only dims each pixel."""
-    noisiness = settings.noise_counts / tof.NOISE_COUNTS
+    noisiness, camera = (
+        settings.noise_counts / tof.NOISE_COUNTS,
+        sim_solids.camera_with(settings.glare),
+    )
     camera = dataclasses.replace(
-        sim_solids.CAMERA, noise_share=sim_solids.CAMERA.noise_share * noisiness, min_amplitude=0
+        camera, noise_share=camera.noise_share * noisiness, min_amplitude=0
     )
     throughput: Any = 1.0
     if settings.mask is not None:
         apertures = (settings.pose or Pose()).apertures(settings.mask.glass, (HEIGHT, WIDTH))
         throughput = aperture_moments(apertures, 1)[0]
+    cameras = [dataclasses.replace(camera, frequency_hz=mhz * 1e6) for mhz in settings.mhz] or [
+        camera
+    ]
 
-    def expose(mixture: real_lens.Mixture, truth_mm: np.ndarray) -> _Exposure:
-        dimmed = dataclasses.replace(mixture, phasor=mixture.phasor * throughput)
-        noise = rng.standard_normal((2, HEIGHT, WIDTH), np.float32)
-        depth_mm, amplitude = real_lens.measure(dimmed, camera, noise)
-        return depth_mm, amplitude * _SOLIDS_COUNTS, truth_mm
+    @functools.lru_cache(maxsize=1)  # the carton never moves
+    def mixed(surfaces: Surfaces) -> list[real_lens.Mixture]:
+        seen = sim_solids.along_the_rays(surfaces) if settings.mhz else surfaces
+        mixtures = [real_lens.mix(seen, each) for each in cameras]
+        if settings.glare and not settings.mhz:  # whole turns are taken as rightly unwrapped
+            guide_mm = real_lens.mix(seen, sim_solids.CAMERA).mean_depth_mm
+            mixtures = [dataclasses.replace(mixtures[0], mean_depth_mm=guide_mm)]
+        return [dataclasses.replace(each, phasor=each.phasor * throughput) for each in mixtures]
 
-    return (
-        functools.partial(expose, *each) for each in sim_solids.render_positions(settings.scene)
-    )
+    def expose(surfaces: Surfaces) -> Frame:
+        mixtures, step = mixed(surfaces), surfaces.samples_per_side
+        noises = rng.standard_normal((len(cameras), 2, HEIGHT, WIDTH), np.float32)
+        truth_mm = surfaces.depth_mm[::step, ::step].copy()
+        if not settings.mhz:
+            depth_mm, amplitude = real_lens.measure(mixtures[0], camera, noises[0])
+            return _digitised(depth_mm, amplitude * _SOLIDS_COUNTS, truth_mm)
+        phasors = np.stack([*map(real_lens.noisy_phasor, mixtures, cameras, noises)])
+        phases = Phases(
+            (phasors * _SOLIDS_COUNTS).astype(np.complex64),
+            tuple(each.frequency_hz for each in cameras),
+            depth_per_distance(sim_solids.LENS.rays(WIDTH, HEIGHT), "sim"),
+        )
+        return Frame(*phases.depth_and_amplitude(), truth_mm=truth_mm, phases=phases)
+
+    scenes = sim_solids.surfaces_by_position(settings.scene, settings.seed)
+    return (functools.partial(expose, surfaces) for surfaces in scenes)
+
+
+@functools.lru_cache(maxsize=1)
+def _living_pixels() -> np.ndarray:
+    return np.random.default_rng(0).random((HEIGHT, WIDTH)) > _DEAD_PIXEL_SHARE
+
+
+def _digitised(depth_mm: np.ndarray, amplitude: np.ndarray, truth_mm: np.ndarray) -> Frame:
+    """In a Helios's whole counts."""
+    amplitude *= _living_pixels()
+    depth_mm = np.rint(depth_mm / MM_PER_COUNT) * np.float32(MM_PER_COUNT)
+    depth_mm *= amplitude > _MIN_AMPLITUDE_COUNTS
+    counts = np.rint(np.minimum(amplitude, 65535)).astype(np.uint16)
+    return Frame(depth_mm, counts, truth_mm=truth_mm)
 
 
 def render_loop(settings: SimSettings) -> list[Frame]:
-    """There and back, each frame with its own noise, in a Helios's whole counts."""
-    is_alive = np.random.default_rng(0).random((HEIGHT, WIDTH)) > _DEAD_PIXEL_SHARE
+    """There and back, each frame with its own noise."""
     exposures = _solid_exposures if settings.scene in sim_solids.SCENES else _defocused_exposures
-
-    def digitised(depth_mm: np.ndarray, amplitude: np.ndarray, truth_mm: np.ndarray) -> Frame:
-        amplitude *= is_alive
-        depth_mm = np.rint(depth_mm / MM_PER_COUNT) * np.float32(MM_PER_COUNT)
-        depth_mm *= amplitude > _MIN_AMPLITUDE_COUNTS
-        return Frame(
-            depth_mm, np.rint(np.minimum(amplitude, 65535)).astype(np.uint16), truth_mm=truth_mm
-        )
-
     there: list[Frame] = []
     back: list[Frame] = []
     for position, expose in enumerate(exposures(settings, np.random.default_rng(settings.seed))):
-        there.append(digitised(*expose()))
+        there.append(expose())
         if len(there) == settings.frames:
             return there
         if 0 < position < sim_scenes.POSITIONS - 1:
-            back.append(digitised(*expose()))
+            back.append(expose())
     return there + back[::-1]
 
 
@@ -217,6 +263,7 @@ class SimSource(Source):
             "noise_counts": settings.noise_counts,
             "fps": settings.fps,
             "seed": settings.seed,
+            "glare": settings.glare,
         }
         lens = sim_solids.LENS if settings.scene in sim_solids.SCENES else LENS
         is_aligned = settings.mask is not None and settings.pose is None

@@ -26,7 +26,7 @@ from masktof_cam.sources.clouds.organised import Loaded
 from masktof_cam.sources.files import file_names, folders
 from masktof_cam.sources.files.clouds import CloudFile
 from masktof_cam.sources.files.depth_images import read_images, stored_images
-from masktof_cam.sources.files.reader import FileReader, depth_member
+from masktof_cam.sources.files.reader import FileReader, depth_member, holds_phases
 from masktof_cam.sources.options import SourceOptions
 
 _NOT_WRITTEN = {".mkv": "a video", **dict.fromkeys(file_names.TABLE_SUFFIXES, "a table as text")}
@@ -50,6 +50,8 @@ class _Sequence:
         for path in paths:
             if what := _NOT_WRITTEN.get(path.suffix.lower()):
                 raise _not_cleaned(path, what)
+            if holds_phases(path, options):
+                raise _not_cleaned(path, "a file of raw phases")
 
     def _loaded(self, path: Path) -> Iterator[tuple[Loaded, StreamInfo]]:
         for loaded in self.reader.read(path):

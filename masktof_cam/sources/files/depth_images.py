@@ -103,7 +103,7 @@ def stored_images(array: StoredArray, path: Path) -> Iterator[np.ndarray]:
         )
     if len(shape) > 2 and shape[-3] == 4 and min(shape[-2:]) > 4:
         check_image_size(shape[-1], shape[-2], path)
-        for planes in itertools.islice(array.images(3), 1) if len(shape) < 5 else ():
+        for planes in itertools.islice(array.images(3), 1) if len(shape) < 6 else ():
             check_not_correlations(planes, path)
     has_channels = len(shape) == 4 or (
         len(shape) == 3 and shape[2] <= 4 and (shape[0] > 32 or min(shape[:2]) > 8)

@@ -14,6 +14,7 @@ from masktof_cam.formats.arrays import npz_members
 from masktof_cam.formats.images import read_header, read_image
 from masktof_cam.sources.files import file_names
 from masktof_cam.sources.files.file_names import NPZ_DEPTHS, Kind
+from masktof_cam.sources.files.raw_phases import CORRELATIONS
 
 #: A folder often holds these beside its depth images, as timestamps, poses or derived clouds.
 _TABLES, _SECOND_CHOICES = (".txt", ".csv"), (".pcd", ".pgm")
@@ -29,7 +30,8 @@ def _is_picture(path: Path) -> bool:
 
 def _has_other_arrays(path: Path) -> bool:
     with contextlib.suppress(MaskTofError):
-        return path.suffix.lower() == ".npz" and not {*npz_members(path)} & NPZ_DEPTHS.keys()
+        known = {*NPZ_DEPTHS, CORRELATIONS}
+        return path.suffix.lower() == ".npz" and not known.intersection(npz_members(path))
     return False
 
 

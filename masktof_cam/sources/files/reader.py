@@ -16,7 +16,9 @@ from masktof_cam.formats.intrinsics import kinect_intrinsics
 from masktof_cam.frame import Frame, StreamInfo, check_image_size
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.optics.lens_fit import Lens, RayTable
+from masktof_cam.optics.phases import Phases, common_range_mm
 from masktof_cam.sources.clouds.organised import Loaded
+from masktof_cam.sources.corrections import depth_per_distance
 from masktof_cam.sources.data_checks import check_not_interleaved
 from masktof_cam.sources.depth_values import (
     DepthDecoder,
@@ -34,6 +36,7 @@ from masktof_cam.sources.files.depth_images import (
     units_in_name,
 )
 from masktof_cam.sources.files.lens_finder import LensFinder, npz_intrinsics
+from masktof_cam.sources.files.raw_phases import CORRELATIONS, PhaseFile
 from masktof_cam.sources.files.xyz_arrays import XyzReader
 from masktof_cam.sources.options import SourceOptions
 from masktof_cam.sources.reading import IN_MM, Reading, Units
@@ -47,6 +50,14 @@ def depth_member(path: Path) -> str:
         if name in members:
             return name
     raise MaskTofError(f"{path} has no depth_mm array, only: {', '.join(members) or 'nothing'}.")
+
+
+def holds_phases(path: Path, options: SourceOptions) -> bool:
+    """An archive that has depth beside its phases is read by its depth."""
+    if path.suffix.lower() != ".npz":
+        return path.suffix.lower() == ".npy" and bool(options.frequency_mhz)
+    members = set(npz_members(path))
+    return CORRELATIONS in members and not members & file_names.NPZ_DEPTHS.keys()
 
 
 class FileReader:
@@ -96,6 +107,11 @@ class FileReader:
         """Of the frame that was read last."""
         reading = loaded.reading(stream, str(path), self._lenses.origin or "fitted to its points")
         reading = reading._replace(amplitude=self._amplitude_from or reading.amplitude)
+        if phases := loaded.frame.phases:
+            listed = ", ".join(f"{hz / 1e6:g}" for hz in phases.frequencies_hz)
+            range_m = common_range_mm(phases.frequencies_hz) / 1000
+            coding = f"raw phases at {listed} MHz, which wrap at {range_m:.2f} m"
+            return reading._replace(coding=coding).radial_if(True)
         if path.suffix.lower() == ".mkv":
             return reading._replace(driver="Azure Kinect", recognised_by="its DEPTH track")
         if capture := self._capture:
@@ -106,6 +122,10 @@ class FileReader:
         suffix, stated = path.suffix.lower(), stated_units(self._options)
         self._lenses.origin = "from --intrinsics" if self._options.intrinsics else ""
         self._amplitude_from = ""
+        if holds_phases(path, self._options):
+            return self._read_phases(path)
+        if self._options.frequency_mhz:
+            raise UsageError(f"--frequency-mhz is for raw phases, and {path} holds none.")
         if suffix in file_names.CLOUD_SUFFIXES:
             return self._read_cloud(CloudFile.read(path), path, stated)
         if suffix == ".npz":
@@ -152,6 +172,20 @@ class FileReader:
         lens = npz_intrinsics(path, members) if "intrinsics" in members else None
         arrays = stored_images(StoredArray(path, name), path)
         return self._paired(path, arrays, units, amplitudes, lens)
+
+    def _read_phases(self, path: Path) -> Iterator[Loaded]:
+        if self._options.radial or self._options.amplitude:
+            raise UsageError(f"--radial and --amplitude do not apply to the raw phases in {path}.")
+        if self._options.depth_units:
+            warn(f"--depth-units is ignored: the raw phases in {path} give their own distances.")
+        file = PhaseFile(path, self._options)
+        members = npz_members(path) if path.suffix.lower() == ".npz" else []
+        own_lens = npz_intrinsics(path, members) if "intrinsics" in members else None
+        lens = self._lenses.lens(path, file.size, own_lens)
+        share = depth_per_distance(lens.rays(*file.size) if lens else None, path)
+        for phasors in file:
+            phases = Phases(phasors, file.frequencies_hz, share)
+            yield Loaded(Frame(*phases.depth_and_amplitude(), phases=phases), lens)
 
     def _read_video(self, path: Path, units: Units) -> Iterator[Loaded]:
         if self._options.amplitude is not None:

@@ -15,7 +15,8 @@ from masktof_cam.frame import Frame
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.files import file_names
 from masktof_cam.sources.files.depth_images import holds_point_list, raw_buffers, stored_images
-from masktof_cam.sources.files.reader import FileReader, depth_member
+from masktof_cam.sources.files.raw_phases import PhaseFile
+from masktof_cam.sources.files.reader import FileReader, depth_member, holds_phases
 from masktof_cam.sources.options import SourceOptions
 
 #: Frames whose names hold no time are stamped as if taken at 30 fps.
@@ -53,6 +54,8 @@ class FileSource(Source):
             if suffix in file_names.PICTURE_SUFFIXES:
                 header = images.read_header(path)
                 shape = header.height, header.width
+            elif holds_phases(path, self._options):
+                shape = PhaseFile(path, self._options).size[::-1]
             elif suffix in (".npy", ".npz"):
                 array = StoredArray(path, depth_member(path) if suffix == ".npz" else None)
                 if not holds_point_list(array):

@@ -81,7 +81,7 @@ def correlations(order):
 @pytest.mark.parametrize("laid", [np.copy, np.dstack, lambda planes: np.stack([planes] * 2)])
 def test_correlation_images_are_refused(tmp_path, order, dtype, laid):
     np.save(tmp_path / "a.npy", laid(correlations(order)).astype(dtype))
-    with pytest.raises(MaskTofError, match=r"four correlation images.*atan2"):
+    with pytest.raises(MaskTofError, match=r"four correlation images.*frequency_mhz"):
         read_all(tmp_path / "a.npy", depth_units="mm")
 
 
