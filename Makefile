@@ -7,6 +7,7 @@ MODELS := models
 INSTALL_EDITABLE := PYTHONWARNINGS="ignore:Editable installation" $(BIN)/pip install --quiet -e
 # A rig as it might be after alignment: upside down, mirrored, and a little off.
 RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
+GLARE := glare=0.08,frames=1
 
 .PHONY: models mixed-mask demo test test-py38 install-py38 lint
 
@@ -20,7 +21,10 @@ demo: .venv/base.stamp
 	$(CAM) capture --source sim:target --frames 5 -o $(OUT)/open.mcap --overwrite
 	$(CAM) capture --source sim:target,$(RIG) --calibration $(OUT)/rig.json --frames 5 -o $(OUT)/masked.mcap --overwrite
 	$(CAM) fp-ratio $(OUT)/open.mcap $(OUT)/masked.mcap -o $(OUT)/fp-ratio.png --overwrite
-	@echo "== Look at $(OUT)/before-after.png and $(OUT)/fp-ratio.png"
+	@echo "== A lens with glare: measure it on two views of a box, and remove it from another scene"
+	$(CAM) calibrate-glare sim:carton,$(GLARE),seed=1 sim:carton,$(GLARE),seed=2 -o $(OUT)/glare.json --overwrite
+	$(CAM) preview sim:warehouse,$(GLARE) --glare $(OUT)/glare.json -o $(OUT)/no-glare.png --overwrite
+	@echo "== Look at the pictures in $(OUT)/"
 
 # Each is one run of its recipe on one core, so `make -j2 models` trains two at once.
 # A run that was stopped goes on from its checkpoint.

@@ -72,6 +72,7 @@ def command(
     from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
     from masktof_cam.formats.output import write_json
     from masktof_cam.jobs.model_choice import ModelChoice
+    from masktof_cam.refine.refiner import Refiner
     from masktof_cam.refine.routes import Route
     from masktof_cam.sources.opener import open_source
 
@@ -82,7 +83,7 @@ def command(
     ) as source:
         stream, samples = source.info, list(source)
     refiner = choice.refiner(stream)
-    if refiner is None:
+    if not isinstance(refiner, Refiner):
         raise UsageError("bench needs a model to time.")
     report: dict[str, Any] = {
         "machine": benchmark.describe_machine(),

@@ -29,7 +29,7 @@ from masktof_cam.cli import options
 @options.json_summary
 @options.model("open")
 @options.calibration
-@options.refining("temporal", "smoothing")
+@options.refining("temporal", "smoothing", "glare")
 @options.point_limits
 @options.source_options
 def command(json_path: str | None, **arguments: Any) -> None:

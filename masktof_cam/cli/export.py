@@ -27,7 +27,7 @@ def shared_options(output_help: str) -> options.Decorator:
         options.json_summary,
         options.model("open"),
         options.calibration,
-        options.refining("temporal", "smoothing"),
+        options.refining("temporal", "smoothing", "glare"),
         options.cloud_options,
         options.source_options,
     ]

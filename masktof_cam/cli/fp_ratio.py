@@ -51,7 +51,7 @@ def _rows(captures: tuple[str, ...], models: tuple[str, ...]) -> list[tuple[str,
     help="A point this close to the target or the wall is on it.",
 )
 @click.option("--frames", type=click.IntRange(min=1), default=10, help="Frames to average over.")
-@options.refining()
+@options.refining("glare")
 @options.output_file("A side-view picture, FILE.png.", required=False)
 @options.json_file
 @options.overwrite

@@ -72,7 +72,7 @@ class _NodeCommand(Command):
 @options.json_summary
 @options.model("open-fast")
 @options.calibration
-@options.refining("temporal", "smoothing")
+@options.refining("temporal", "smoothing", "glare")
 @options.in_group(
     options.RECORDING,
     "--record",

@@ -27,6 +27,7 @@ _COMMANDS = (
     "info",
     "recover",
     "calibrate",
+    "calibrate-glare",
     "fp-ratio",
     "devices",
     "doctor",

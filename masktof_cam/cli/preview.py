@@ -24,7 +24,7 @@ from masktof_cam.errors import UsageError
 @options.overwrite
 @options.model("open")
 @options.calibration
-@options.refining("smoothing")
+@options.refining("smoothing", "glare")
 @options.source_options
 def command(output: Path, overwrite: bool, **arguments: Any) -> None:
     """Draw frames raw beside refined, to show what refinement does."""

@@ -71,7 +71,8 @@ class Report(Supervisor):
 
     def finish(self, headline: str, counters: Counters, written: tuple[int, int] | None) -> None:
         frames, points = written or (0, 0)
-        dropped = counters.points_in - (points if written else counters.points_finished)
+        # With raw phases, removing glare can turn holes into points.
+        dropped = max(counters.points_in - (points if written else counters.points_finished), 0)
         self.say(f"{headline}: {counters.summary()}")
         self.say(
             f"Points: {counters.points_in:,} in, {counters.points_on_another_surface:,} put on "

@@ -19,7 +19,9 @@ from masktof_cam.formats.helios import MM_PER_COUNT, PixelCoding
 from masktof_cam.formats.model_files import import_onnxruntime, load_model
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.jobs.timing import percentiles, time_action
+from masktof_cam.optics.glare import Glare
 from masktof_cam.optics.registration import Registration
+from masktof_cam.refine.glare_removal import GlareRemover
 from masktof_cam.refine.graph import GraphBackend
 from masktof_cam.refine.refiner import Refiner
 from masktof_cam.refine.repeats import repeat_factor
@@ -78,11 +80,15 @@ def time_stages(
 
     timings = {"decode": time_action(decode, runs)}
     refining = time_action(lambda: refine(next(raws)), runs, _WARM_UP_RUNS)
+    remover = GlareRemover(
+        Glare((0.02,) * 4, 75e6, stream.shape[::-1]), stream, refiner.is_compiled
+    )
     timings["prepare"], timings["net"] = map(percentiles, zip(*inside_s[_WARM_UP_RUNS:]))
     return {
         "buffer to points": time_action(to_points, runs),
         **timings,
         "refine": refining,
+        "remove glare": time_action(lambda: remover.refine(next(raws)), runs, _WARM_UP_RUNS),
         "points": time_action(lambda: make_vertices(refined, stream, options), runs),
         "write": time_action(lambda: write(vertices), runs),
         "points and write, xyz only": time_action(

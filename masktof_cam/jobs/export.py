@@ -13,11 +13,10 @@ from typing import Any, Callable, Iterator
 from masktof_cam.errors import MaskTofError, UsageError, counted, warn
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.jobs.counters import Counters
-from masktof_cam.jobs.model_choice import ModelChoice
+from masktof_cam.jobs.model_choice import AnyRefiner, ModelChoice
 from masktof_cam.jobs.output_names import check_not_source
 from masktof_cam.jobs.pipeline import Pipeline, Stages
 from masktof_cam.jobs.supervisor import Supervisor
-from masktof_cam.refine.refiner import Refiner
 from masktof_cam.sinks.cloud import CloudOptions, frame_xy_mm
 from masktof_cam.sinks.folder import Run
 from masktof_cam.sinks.opener import format_for, open_sink
@@ -80,7 +79,7 @@ class _Chain(Source):
                 if self.seen - 1 in self._wanted:
                     yield dataclasses.replace(frame, index=self.seen - 1)
 
-    def refine_with(self, refiner: Refiner, frame: Frame) -> Frame:
+    def refine_with(self, refiner: AnyRefiner, frame: Frame) -> Frame:
         if frame.index in self.first_indices:
             refiner.reset()
         return refiner.refine(frame)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any, Iterator
+from typing import Any, Iterator, Union
 
 from masktof_cam.errors import UsageError
 from masktof_cam.formats.model_files import Model, load_mask, load_model
 from masktof_cam.frame import StreamInfo
 from masktof_cam.jobs.supervisor import Supervisor
+from masktof_cam.refine.glare_removal import GlareRemover, load_glare
 from masktof_cam.refine.refiner import Refiner
 from masktof_cam.refine.routes import Route
 from masktof_cam.registration.rig_warnings import DriftWatch, warn_if_misaligned
 from masktof_cam.sources.base import Source
 from masktof_cam.sources.opener import open_for_run
 from masktof_cam.sources.options import SourceOptions
+
+AnyRefiner = Union[Refiner, GlareRemover]
 
 
 class ModelChoice:
@@ -35,7 +38,7 @@ class ModelChoice:
         self.mask = self._model.info.mask if self._model else None
         self.smoothing: float = self._refining.get("smoothing", 1.0)
         self._plain_default, self._supervisor = plain_default, supervisor or Supervisor()
-        self._last: tuple[object, Refiner | None] | None = None
+        self._last: tuple[object, AnyRefiner | None] | None = None
         self._announced: set[str] = set()
 
     def open(
@@ -52,9 +55,11 @@ class ModelChoice:
             return None
         return self._model or load_model("fast" if stream.registration else self._plain_default)
 
-    def new_refiner(self, stream: StreamInfo, **changes: Any) -> Refiner | None:
+    def new_refiner(self, stream: StreamInfo, **changes: Any) -> AnyRefiner | None:
         if (model := self.model_for(stream)) is None:
-            return None
+            if (path := self._refining.get("glare")) is None:
+                return None
+            return GlareRemover(load_glare(path, stream), stream, self._refining["compile"])
         refiner = Refiner(stream, model, **{**self._refining, **changes})
         route = Route(refiner.provider, refiner.is_compiled)
         if (line := f"Refining with {refiner.model_name} on {route}.") not in self._announced:
@@ -62,9 +67,11 @@ class ModelChoice:
             self._supervisor.note(line)
         return refiner
 
-    def refiner(self, stream: StreamInfo) -> Refiner | None:
+    def refiner(self, stream: StreamInfo) -> AnyRefiner | None:
         """The last one again, if it serves."""
-        key = stream.shape, stream.registration and stream.registration.to_json()
+        key: list[object] = [stream.shape, stream.registration and stream.registration.to_json()]
+        if self._refining.get("glare"):  # whose file is held to each camera
+            key += [stream.serial, stream.intrinsics]
         if self._last is None or self._last[0] != key:
             self._last = key, self.new_refiner(stream)
         return self._last[1]

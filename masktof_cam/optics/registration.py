@@ -79,7 +79,10 @@ class Registration:
                 if polygon
                 else None,
                 str(stored.get("camera_serial") or ""),
-                {key: _number(value, key) for key, value in dict(stored.get("fit") or {}).items()},
+                {
+                    key: stored_number(value, key)
+                    for key, value in dict(stored.get("fit") or {}).items()
+                },
             )
         except KeyError as error:
             raise MaskTofError(
@@ -89,7 +92,7 @@ class Registration:
             raise MaskTofError(f"The registration in {origin} cannot be used: {error}.") from error
 
 
-def _number(value: Any, key: str, low: float = -1e6, high: float = 1e6) -> float:
+def stored_number(value: Any, key: str, low: float = -1e6, high: float = 1e6) -> float:
     if isinstance(value, bool) or not isinstance(value, (int, float)):
         raise ValueError(f"{key} is {value!r}, not a number")
     if not low <= value <= high or math.isnan(value):
@@ -100,7 +103,7 @@ def _number(value: Any, key: str, low: float = -1e6, high: float = 1e6) -> float
 def _pair(value: Any, key: str) -> tuple[float, float]:
     if not isinstance(value, (list, tuple)) or len(value) != 2:
         raise ValueError(f"{key} needs two numbers, not {value!r}")
-    return _number(value[0], key), _number(value[1], key)
+    return stored_number(value[0], key), stored_number(value[1], key)
 
 
 def _pose_from_json(stored: dict[str, Any]) -> Pose:
@@ -108,9 +111,9 @@ def _pose_from_json(stored: dict[str, Any]) -> Pose:
         raise ValueError(f"mirrored is {stored['mirrored']!r}, not true or false")
     return Pose(
         _pair(stored["offset_px"], "offset_px"),
-        _number(stored["rotation_deg"], "rotation_deg"),
-        _number(stored["scale"], "scale", 0.1, 10),
+        stored_number(stored["rotation_deg"], "rotation_deg"),
+        stored_number(stored["scale"], "scale", 0.1, 10),
         stored["mirrored"],
-        _number(stored.get("distortion", 0), "distortion", -0.5, 0.5),
-        _number(stored.get("blur_px", 0), "blur_px", 0, 10),
+        stored_number(stored.get("distortion", 0), "distortion", -0.5, 0.5),
+        stored_number(stored.get("blur_px", 0), "blur_px", 0, 10),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import numbers
 import os
 from pathlib import Path
@@ -21,6 +22,7 @@ from masktof_cam.refine.backend import Backend, Refined
 from masktof_cam.refine.block_alignment import ShiftedBackend, margins_px
 from masktof_cam.refine.compiled import CompiledBackend
 from masktof_cam.refine.corners import smooth_corners
+from masktof_cam.refine.glare_removal import GlareRemover, load_glare
 from masktof_cam.refine.graph import GraphBackend
 from masktof_cam.refine.images import cleaned, cleaned_amplitude
 from masktof_cam.refine.paper import PaperBackend
@@ -39,6 +41,7 @@ class Refiner:
     the stream has a mask registration and `open` if not. With `temporal`, earlier frames steady
     whatever is still. `smoothing` is from 0 to 1; at 0, a point that is not moved to another
     surface comes out as it went in. Without `compile`, the model runs in ONNX Runtime.
+    `glare` is a file from `calibrate-glare`.
 
     It can be pickled, and used after a fork. Either way, it then starts with no earlier frames.
     """
@@ -52,6 +55,7 @@ class Refiner:
         temporal: bool = False,
         smoothing: float = 1.0,
         compile: bool = True,
+        glare: str | Path | None = None,
     ) -> None:
         if not isinstance(stream, StreamInfo):
             raise MaskTofError("`stream` must be a StreamInfo, such as a source's `info`.")
@@ -60,6 +64,7 @@ class Refiner:
             model = load_model(model or ("fast" if registration else "open"))
         _check_mask(model, stream)
         check_smoothing(model, smoothing)
+        self._stream, self._glare = stream, None if glare is None else load_glare(glare, stream)
         reuse_freed_memory()
         self._model, self._smoothing = model, float(smoothing)
         self._corner_share = self._smoothing if has_smoothing(model) else 0
@@ -78,13 +83,14 @@ class Refiner:
 
     def __getstate__(self) -> dict[str, Any]:
         """Machine code, threads and earlier frames stay behind."""
-        running = dict.fromkeys(("_backend", "_backend_of_factor", "_temporal", "_process_id"))
-        return {**vars(self), **running}
+        running = "_backend", "_backend_of_factor", "_temporal", "_remover", "_process_id"
+        return {**vars(self), **dict.fromkeys(running)}
 
     def _start_in_this_process(self) -> None:
         """Again after a fork, as a child has neither its parent's threads nor its GPU."""
         may_compile = self._may_compile
         self._temporal = TemporalFilter(self._shape, may_compile) if self._is_temporal else None
+        self._remover = self._glare and GlareRemover(self._glare, self._stream, may_compile)
         self._start(
             routes_to_try(self._asked_provider, may_compile and self._model.info.format_version > 1)
         )
@@ -161,7 +167,10 @@ class Refiner:
                 )
         if self._looks_for_mask and frame.amplitude is not None:
             self._looks_for_mask = not warn_if_masked(cleaned_amplitude(frame.amplitude))
-        factor = self._choose_backend(frame.depth_mm)
+        by_model = functools.partial(self._by_model, factor=self._choose_backend(frame.depth_mm))
+        return self._remover.refine(frame, by_model) if self._remover else by_model(frame)
+
+    def _by_model(self, frame: Frame, factor: int) -> Frame:
         each = np.s_[::factor, ::factor]
         amplitude = None if frame.amplitude is None else frame.amplitude[each]
         refined = self._run(frame, frame.depth_mm[each], amplitude)
@@ -170,9 +179,10 @@ class Refiner:
         if factor > 1:
             refined = repeated(refined, frame.depth_mm, factor)
         if self._outside is not None:
-            for image, unrefined in zip(refined, (cleaned(frame.depth_mm), 0, 0)):
+            np.copyto(refined.depth_mm, cleaned(frame.depth_mm), where=self._outside)
+            for image in refined[1:]:
                 if image is not None:
-                    np.copyto(image, unrefined, where=self._outside)
+                    image[self._outside] = 0
         return dataclasses.replace(frame, **refined._asdict())
 
     def _choose_backend(self, depth_mm: np.ndarray) -> int:

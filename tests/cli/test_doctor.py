@@ -81,6 +81,7 @@ def test_bench_reports_every_stage_and_leaves_nothing_behind(run, tmp_path):
         "prepare",
         "net",
         "refine",
+        "remove glare",
         "points",
         "write",
         "points and write, xyz only",

@@ -10,9 +10,8 @@ import numpy as np
 from masktof_cam.formats.stored_depth import PointEdits
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.jobs.counters import Counters
-from masktof_cam.jobs.model_choice import ModelChoice
+from masktof_cam.jobs.model_choice import AnyRefiner, ModelChoice
 from masktof_cam.optics.axes import from_optical
-from masktof_cam.refine.refiner import Refiner
 from masktof_cam.sinks.cloud import CloudOptions, kept_points
 from masktof_cam.sources.clouds.organised import Loaded
 from masktof_cam.sources.corrections import Corrections
@@ -31,7 +30,7 @@ class StoredRefiner:
     ) -> None:
         self._choice, self._corrections, self._limits = choice, corrections, limits
         self._counters, self._after_each = counters, after_each
-        self._refiner: tuple[tuple[int, int], Refiner | None] | None = None
+        self._refiner: tuple[tuple[int, int], AnyRefiner | None] | None = None
 
     def for_another_camera(self, is_radial: bool = False) -> StoredRefiner:
         corrections = self._corrections.with_radial(is_radial)

@@ -88,7 +88,7 @@ def run_clean(
     counters = Counters()
     started_s = time.perf_counter()
     with contextlib.ExitStack() as held:
-        named = path, model, calibration, options.intrinsics, options.mask
+        named = path, model, calibration, options.intrinsics, options.mask, refining["glare"]
         held.enter_context(protected(filter(None, named)))
         claim = held.enter_context((FolderClaim if path.is_dir() else FileClaim)(output, overwrite))
         cleaning: BagCleaning | RecordingCleaning | FileCleaning
@@ -150,6 +150,7 @@ def clean(
     smoothing: float = 1.0,
     provider: str = "auto",
     compile: bool = True,
+    glare: str | Path | None = None,
     only: str | Sequence[str] = (),
     min_depth_mm: float | None = None,
     max_depth_mm: float | None = None,
@@ -172,6 +173,7 @@ def clean(
             "smoothing": smoothing,
             "provider": provider,
             "compile": compile,
+            "glare": glare,
         },
         overwrite=overwrite,
         only=[only] if isinstance(only, str) else only,
