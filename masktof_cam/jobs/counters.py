@@ -29,6 +29,7 @@ class Counters:
         default_factory=lambda: dict.fromkeys(("camera", "record", "refine", "write"), 0)
     )
     elapsed_s: float = 0.0
+    paused_s: float = 0.0  # of that, while a file waited for its viewer
     points_in: int = 0
     points_recorded: int = 0
     points_finished: int = 0  # counted only where there is no output to count them
@@ -39,8 +40,8 @@ class Counters:
     @property
     def fps(self) -> float | None:
         """None until there is enough to go by."""
-        frames = self.finished or self.recorded
-        return frames / self.elapsed_s if frames > 1 and self.elapsed_s > 1e-3 else None
+        frames, running_s = self.finished or self.recorded, self.elapsed_s - self.paused_s
+        return frames / running_s if frames > 1 and running_s > 1e-3 else None
 
     def note_received(self, frame: Frame) -> None:
         self.received += 1

@@ -15,6 +15,7 @@ from masktof_cam.jobs.live_settings import LiveSettings
 from masktof_cam.jobs.model_choice import ModelChoice
 from masktof_cam.jobs.output_names import check_recording_path
 from masktof_cam.jobs.pipeline import Pipeline, Stages
+from masktof_cam.jobs.playback import Playback
 from masktof_cam.jobs.supervisor import Supervisor
 from masktof_cam.ros.node import run_node, spinning
 from masktof_cam.ros.parameters import serve_parameters
@@ -25,7 +26,7 @@ from masktof_cam.sinks.publisher import Publisher
 from masktof_cam.sinks.recorder import RecordingOptions, RecordingWriter
 from masktof_cam.sinks.viewer import Viewer
 from masktof_cam.sources.opener import device_kind
-from masktof_cam.sources.pacing import at_own_pace
+from masktof_cam.sources.pacing import Pace
 
 
 class View(NamedTuple):
@@ -63,7 +64,7 @@ def run_live(
         check_options("mcap", cloud_options, "ROS topics")
     choice = ModelChoice(model, refining, "open-fast", supervisor)
     with contextlib.ExitStack() as held, contextlib.ExitStack() as outputs:
-        files = publisher = viewer = writer = node = None
+        files = publisher = viewer = writer = node = playback = None
         counters, is_from_ros = Counters(), device_kind(source or "") == "ros"
         if ros_prefix is not None or is_from_ros:
             node = held.enter_context(run_node(ros_arguments))
@@ -85,13 +86,27 @@ def run_live(
         held.callback(settings.close)
         stop, selected = held.enter_context(supervisor.stopping()), limit.of(opened)
         if view:
-            viewer = Viewer(stream, *view, cloud_options)
+            viewer = Viewer(stream, *view, cloud_options, choice.refiner(stream) is not None)
             held.callback(viewer.close)
             following.append(viewer)
             for line in viewer.directions().splitlines():
                 supervisor.say(line)
-        if (viewer or publisher) and not stream.is_live:
-            selected = at_own_pace(selected, stop, viewer.is_paused if viewer else bool)
+            viewer.status = counters.summary
+        if viewer and not stream.is_live:
+            supervisor.say("The file plays once a browser is there.")
+            playback = Playback(
+                opened,
+                selected,
+                limit.expected_frames(stream),
+                viewer,
+                counters,
+                stop,
+                functools.partial(choice.open, source, source_options, calibration, paced=False),
+                functools.partial(choice.new_refiner, stream),
+            )
+            selected = iter(held.enter_context(playback))
+        elif publisher and not stream.is_live:
+            selected = Pace(stop).of(selected)
         if record:
             writer = RecordingWriter(record, stream, overwrite, recording_options)
             outputs.enter_context(writer)
@@ -99,15 +114,13 @@ def run_live(
             record=writer.write if writer else None,
             refine=settings.refine,
             write=functools.partial(files.write, stream=stream) if files else None,
-            show=viewer.offer if viewer else None,
+            show=playback.offer if playback else viewer.offer if viewer else None,
             publish=functools.partial(publisher.write, stream=stream) if publisher else None,
             watch=outputs.enter_context(choice.rig_watch(stream)),
         )
         if node is not None:
             serve_parameters(node, settings.numbers(), settings.change)
-        pipeline = Pipeline(opened, stages, selected, counters=counters)
-        if viewer:
-            viewer.status = pipeline.counters.summary
+        pipeline = Pipeline(playback or opened, stages, selected, counters=counters)
         supervisor.run(pipeline, stop, limit.expected_frames(stream))
         if writer:
             writer.close(is_whole=not limit.is_cut_short(stream, stop))
@@ -120,7 +133,6 @@ def run_live(
             counters,
             (sink.frames_written, sink.points_written) if sink else recorded,
         )
-        if viewer and not (stream.is_live or any(limit) or stop.is_set()):
-            supervisor.say("The last frame stays in view until Ctrl-C.")
-            while not stop.wait(0.2):
-                viewer.raise_if_failed()
+        if playback and not stop.is_set():
+            supervisor.say("The file has ended. The view stays open until Ctrl-C.")
+            playback.stay_open()

@@ -21,7 +21,7 @@ class ColorScale(NamedTuple):
     low: float
     high: float
     colormap: int | None
-    legend: tuple[str, str]  # what the two ends stand for, with units
+    legend: tuple[str, ...]  # what the start, the middle and the end stand for, with units
 
 
 def color_scale(frame: Frame, mode: str) -> ColorScale:
@@ -29,8 +29,8 @@ def color_scale(frame: Frame, mode: str) -> ColorScale:
     if mode == "depth":
         near_mm, far_mm = robust_range(frame.depth_mm)
         margin_mm = 0.12 * (far_mm - near_mm)  # the palette's ends are nearly black
-        low, high = near_mm - margin_mm, far_mm + margin_mm
-        legend = f"{low / 1000:.2f} m", f"{high / 1000:.2f} m"
+        low, high = max(near_mm - margin_mm, 0), far_mm + margin_mm
+        legend = tuple(f"{mm / 1000:.2f} m" for mm in (low, (low + high) / 2, high))
         return ColorScale(frame.depth_mm, low, high, cv2.COLORMAP_TURBO, legend)
     values = getattr(frame, "correction_mm" if mode == "correction" else mode)
     if values is None:
@@ -38,11 +38,12 @@ def color_scale(frame: Frame, mode: str) -> ColorScale:
     if mode == "amplitude":
         lightness = np.sqrt(values, dtype=np.float32)
         high = robust_range(lightness)[1]
-        return ColorScale(lightness, 0, high, None, ("0 counts", f"{high * high:.4g} counts"))
+        legend = tuple(f"{root * root:.5g} counts" for root in (0, high / 2, high))
+        return ColorScale(lightness, 0, high, None, legend)
     if mode == "correction":
-        legend = "0 mm", f"{_FULL_CORRECTION_MM:g} mm or more"
+        legend = "0 mm", f"{_FULL_CORRECTION_MM / 2:g} mm", f"{_FULL_CORRECTION_MM:g} mm or more"
         return ColorScale(np.abs(values), 0, _FULL_CORRECTION_MM, cv2.COLORMAP_PLASMA, legend)
-    return ColorScale(values, 0, 1, cv2.COLORMAP_VIRIDIS, ("0 %", "100 %"))
+    return ColorScale(values, 0, 1, cv2.COLORMAP_VIRIDIS, ("0 %", "50 %", "100 %"))
 
 
 def frame_colors(frame: Frame, mode: str) -> np.ndarray:
