@@ -22,7 +22,7 @@ from masktof_cam.refine.runtime import Session
 
 _MULTIPLE_PX = 16
 #: Rows of context beyond a band's own. A test bounds what a seam changes.
-_HALO_PX = 16
+_HALO_PX = 32
 _MIN_BAND_PX = 64
 _MAX_BAND_PIXELS = 1 << 19
 _MAX_LANES = 4
