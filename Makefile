@@ -9,7 +9,7 @@ INSTALL_EDITABLE := PYTHONWARNINGS="ignore:Editable installation" $(BIN)/pip ins
 RIG := x=3.05,y=-2.03,rotation=180.01,scale=1.0001,mirrored,blur=0.03
 GLARE := glare=0.08,frames=1
 
-.PHONY: models mixed-mask demo test test-py38 install-py38 lint
+.PHONY: models mixed-mask demo quick test test-py38 install-py38 lint
 
 demo: .venv/base.stamp
 	@echo "== An ordinary camera: record it, refine it, and draw what changed"
@@ -40,12 +40,16 @@ model-%: .venv/torch.stamp
 	rm $(MODELS)/$*.checkpoint.pt
 
 # Each worker has one core, where a library's own threads would only spin.
-test test-py38: export OMP_NUM_THREADS := 1
+quick test test-py38: export OMP_NUM_THREADS := 1
 
 # Many tests start the command anew, which is quicker from bytecode.
 test: .venv/dev.stamp
 	$(BIN)/python -m compileall -q masktof_cam
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+quick: .venv/dev.stamp
+	$(BIN)/python -m pytest -q -n 2 -m 'not slow and not extras' \
+		--ignore tests/model --ignore tests/training --ignore tests/sinks/test_viewer.py
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

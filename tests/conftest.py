@@ -24,6 +24,15 @@ from tests.fakes.gpu import FakeGpu
 FAKES = Path(__file__).parent / "fakes"
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+#: A test with one of these starts a process, or needs the third-party data, a fake GPU or ROS.
+SLOW_FIXTURES = {"spawn", "data", "gpu", "loopback"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW_FIXTURES & set(item.fixturenames):
+            item.add_marker("slow")
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ from masktof_cam.compiler.codegen import arithmetic
 from masktof_cam.jobs import doctor
 
 
+@pytest.mark.slow
 def test_with_cameras_attached_it_runs_their_self_tests(run, attach_flex, attach_arena, tmp_path):
     attach_flex()
     attach_arena()
@@ -35,6 +36,7 @@ def test_l4t_is_read(monkeypatch, tmp_path, release, status, version):
     assert doctor.check_l4t()[::2] == (status, version)
 
 
+@pytest.mark.slow
 def test_each_problem_comes_with_its_remedy(run, monkeypatch, tmp_path, attach_arena):
     attach_arena()
     monkeypatch.setattr(doctor, "_installed_version", lambda package: "1.11.0")
@@ -59,6 +61,7 @@ def test_a_route_that_does_not_start_is_reported_and_not_replaced(gpu, monkeypat
     assert "differs from ONNX Runtime" in found["cpu, compiled"].detail
 
 
+@pytest.mark.slow
 def test_bench_reports_every_stage_and_leaves_nothing_behind(run, tmp_path):
     run(
         "bench",

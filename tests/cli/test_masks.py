@@ -50,6 +50,7 @@ def test_a_bad_name_is_refused_with_its_cause(run, spec, cause):
     assert cause in run("mask", "export", "--mask", spec, "-o", "out.npy", status=1)
 
 
+@pytest.mark.slow
 def test_the_named_mask_reaches_the_model_and_the_recording(run):
     frame = protocol.expose(scenes.disc_field((64, 64)), load_mask("mixed"))
     scenes.save_npz("a.npz", frame.depth_mm, frame.amplitude)

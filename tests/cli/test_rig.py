@@ -19,6 +19,7 @@ def wall_file(name, image):
     return scenes.save_npz(name, np.full(image.shape, 1000.0), image)
 
 
+@pytest.mark.slow
 def test_calibrate_then_check_for_drift(run):
     run("calibrate", "--source", f"sim:wall,{RIG}", "-o", "rig.json")
     with open("rig.json") as stream:
@@ -39,6 +40,7 @@ def test_calibrate_then_check_for_drift(run):
     )
 
 
+@pytest.mark.slow
 def test_a_refusal_writes_nothing(run, tmp_path):
     assert "No mask in view" in run(
         "calibrate", "--source", "sim:wall,frames=1", "-o", "rig.json", status=1
@@ -47,6 +49,7 @@ def test_a_refusal_writes_nothing(run, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_reference_capture_removes_the_walls_own_texture(run):
     rng = np.random.default_rng(0)
     texture = np.exp(rng.normal(0, 0.5, (480, 640)))
@@ -60,6 +63,7 @@ def test_a_reference_capture_removes_the_walls_own_texture(run):
     assert with_reference > 2 * alone
 
 
+@pytest.mark.slow
 def test_watch_follows_the_stage_and_survives_a_blocked_view(run):
     rng, aligned = np.random.default_rng(0), {"rotation_deg": 0.02, "scale": 1, "mirrored": False}
     images = [
@@ -105,6 +109,7 @@ def test_fp_ratio_counts_the_rim_of_a_board_in_a_room_with_no_flat_wall(run):
     assert "no flat wall" in said and (many["points_between"], few["points_between"]) == (40, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("board", ["sim:target,frames=1", "board-1m", "board-5m"])
 def test_fp_ratio_ranks_the_plain_models(run, request, board):
     source = [board]

@@ -35,6 +35,7 @@ def test_a_model_gives_the_same_result(name, tmp_path):
     assert write_ply(tmp_path / "a.ply", refined, stream, units="mm", color="amplitude") == 48 * 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["fast", "quality"])
 def test_a_registration_and_its_mask_work_with_the_shipped_models(run, model):
     registration = STORED / "registration.json"

@@ -32,6 +32,7 @@ def test_a_recording_or_a_bag_opens_whole(run, name, count):
     assert printed_json(run("info", STORED / f"{name}.mcap", "--json"))["finished"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["fast", STORED / "fast.onnx"])
 def test_a_registration_and_its_mask_still_serve(run, model):
     source = f"sim:frames=1,x=3.05,y=-2,rotation=0.01,mask={STORED / 'mask.npy'}"

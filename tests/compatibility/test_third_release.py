@@ -10,6 +10,7 @@ from masktof_cam import Frame, Refiner, StreamInfo
 STORED = Path(__file__).parent / "version-3"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [True, False])
 @pytest.mark.parametrize("smoothing", [0, 1])
 def test_a_model_gives_the_same_result(smoothing, compile):

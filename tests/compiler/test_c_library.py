@@ -18,6 +18,8 @@ from masktof_cam.refine.self_check import edges_frame
 from tests.compiler.arm import tool
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 BEST, LEAST = (host_targets()[n].name.lower().replace("-", "") for n in (0, -1))
 RIG = Registration(
     Pose((3, 1)), load_mask("mixed"), covered_polygon_px=((4, 0), (70, 3), (70, 50), (0, 50))

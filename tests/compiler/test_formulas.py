@@ -53,8 +53,8 @@ def test_a_formula_gives_what_numpy_does(case, may_compile):
 
 
 def test_compiled_formulas_that_differ_from_onnx_runtime_are_not_used(monkeypatch):
-    real_lower, wrong = runners.lower, formula_graph({"y": Plane.named("x") * 8})
-    monkeypatch.setattr(runners, "lower", lambda _, layouts: real_lower(wrong, layouts))
+    real_compile, wrong = runners.compile, formula_graph({"y": Plane.named("x") * 8})
+    monkeypatch.setattr(runners, "compile", lambda _, *others: real_compile(wrong, *others))
     with pytest.warns(UserWarning, match="It cannot run compiled: it differs from ONNX Runtime"):
         assert np.allclose(result_of(lambda x: x * 7, True), example()["x"] * 7)
 

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import ROOT
 
 #: Leaves room for the constants only above a gap of 8 GB, and for the code only below it.
@@ -24,6 +26,7 @@ print(Refiner(StreamInfo("camera", 64, 64), "open-fast").is_compiled, bool(kept)
 """
 
 
+@pytest.mark.slow
 def test_code_loads_in_a_process_whose_free_memory_is_far_apart():
     command = [sys.executable, "-c", _IN_SCATTERED_MEMORY]
     assert subprocess.check_output(command, cwd=ROOT, text=True).split() == ["True", "True"]

@@ -51,6 +51,7 @@ def test_a_window_may_be_one_pixel_high_or_wide(kind, sides):
     graphs.assert_agrees(runner.run(inputs).outputs, graphs.expected(model, inputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(18))
 def test_many_operators_at_any_size_and_on_any_number_of_threads(seed):
     model = graphs.of_many_operators(OPERATORS, seed)

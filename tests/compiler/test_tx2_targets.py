@@ -14,6 +14,8 @@ from masktof_cam.refine.self_check import check_against_onnxruntime
 from tests.compiler import graphs
 from tests.compiler.arm import run_under_qemu, tool
 
+pytestmark = pytest.mark.slow
+
 
 def shipped(name):
     model = load_model(name)

@@ -78,6 +78,7 @@ def damaged(model, rng):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_damaged_graph_is_refused_or_stays_within_its_buffers(seed):
     rng, outcomes = np.random.default_rng(seed), []

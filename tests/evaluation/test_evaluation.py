@@ -68,6 +68,7 @@ def test_each_peer_filter_deletes_what_its_rule_says():
         assert np.flatnonzero(~kept[2]).tolist() == deleted
 
 
+@pytest.mark.slow
 def test_evaluate_needs_no_data(run, tmp_path):
     table = run(
         "evaluate", "--model", "fast", "--no-peers", "--min-confidence", 0.9, "--pictures", "p"
@@ -78,6 +79,7 @@ def test_evaluate_needs_no_data(run, tmp_path):
     assert "holds no scene" in run("evaluate", "p", status=1)
 
 
+@pytest.mark.slow
 def test_the_registration_is_what_makes_a_shifted_mask_work():
     model, field, pose = load_model("quality"), scenes.disc_field(), Pose((3.3, 2.0))
     frame = protocol.expose(field, model.info.mask, pose)

@@ -199,6 +199,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(st.dictionaries(KEYS, VALUES, max_size=4))
 def test_any_document_gives_a_lens_or_a_reason(tmp_path_factory, more):
     path = tmp_path_factory.getbasetemp() / "any.json"

@@ -57,6 +57,7 @@ def compressions(path):
     return [mark in data for mark in (b"=bz2", b"=lz4", b"\x28\xb5\x2f\xfd")], data[:4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "storage, compression, inner",
     [
@@ -172,6 +173,7 @@ def test_a_recording_stays_a_recording(run, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["ros1", "sqlite3", pytest.param("mcap", marks=NEWER)])
 def test_memory_does_not_grow_even_if_the_bag_is_stored_backwards(tmp_path, storage):
     source, image = tmp_path / ("a.bag" if storage == "ros1" else "a"), np.tile(METRES, (4, 4))

@@ -146,6 +146,7 @@ def cloud_file(kind, encoding, is_organised):
     return "".join(line + "\n" for line in lines).encode(), body, b"7\n" * (kind == "ply")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, encoding, is_organised",
     [
@@ -193,6 +194,7 @@ def test_a_cloud_saved_as_utf_16_stays_so(tmp_path):
     assert box.flying(1000 * read_vertices(tmp_path / "b.ply")[0]["z"]) < 5
 
 
+@pytest.mark.slow
 def test_repairs_guide_the_net_and_are_not_written(tmp_path):
     share = np.linalg.norm(box.points(np.ones_like(DEPTH_MM), box.PINHOLE), axis=0)
     stored = np.where(DEPTH_MM > 0, DEPTH_MM * share, 9000).astype(np.float32)

@@ -51,6 +51,7 @@ def test_the_points_that_stay_are_those_that_the_model_is_sure_of(run):
     assert "needs a model" in run("clean", "depth_mm.png", *flags, "-o", "c.png", status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lists_holes, hole", [(True, 0), (False, np.nan)])
 def test_a_ply_keeps_its_count_and_its_junk_goes_only_if_asked(run, lists_holes, hole):
     points_mm = POINTS_MM.copy()

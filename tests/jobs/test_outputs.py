@@ -52,6 +52,7 @@ def all_files():
     return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", RUNS, ids=lambda words: " ".join(map(str, words)))
 def test_every_output_survives_an_interruption_and_keeps_a_second_run_out(
     run, inputs, monkeypatch, words

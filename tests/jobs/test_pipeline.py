@@ -40,6 +40,7 @@ def test_stored_frames_and_exports_wait_rather_than_drop(is_live, lossless):
     assert counters.dropped == {"camera": 1, "record": 0, "refine": 0, "write": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slow", ["refine", "write"])
 def test_a_slow_stage_skips_to_the_newest_frame_and_costs_the_recording_nothing(slow):
     recorded, shown, seen = [], [], []

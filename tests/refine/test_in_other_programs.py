@@ -44,12 +44,14 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [True, False])
 def test_a_refiner_that_has_run_works_after_fork_and_spawn(compile, tmp_path):
     (tmp_path / "program.py").write_text(_PROGRAM.format(compile=compile))
     subprocess.run([sys.executable, tmp_path / "program.py"], check=True, timeout=200)
 
 
+@pytest.mark.slow
 def test_a_pickled_refiner_keeps_its_mask_and_smoothing():
     stream, (frame,) = read_all("sim:frames=1,mask=mixed")
     refiner = Refiner(stream, "fast", smoothing=0.3)

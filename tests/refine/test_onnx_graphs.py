@@ -45,6 +45,7 @@ def test_the_interface_is_the_documented_one_in_single_precision(name):
     }
 
 
+@pytest.mark.slow
 def test_corrupt_weights_and_a_mismatched_graph_are_errors(name, run, npz):
     import onnx
 

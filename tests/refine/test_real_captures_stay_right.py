@@ -68,6 +68,7 @@ def both_scores(refined_mm, raw_mm):
     return score_capture(refined_mm, raw_mm), score_capture(raw_mm, raw_mm)
 
 
+@pytest.mark.slow
 def test_surfaces_stay_and_strays_go_back(depths, name):
     pairs = [both_scores(*depths(capture)) for capture in [*HELIOS, *STILL, "pallet-moving"]]
     assert sum(after.thrown for after, _ in pairs) <= MOST_THROWN
@@ -87,6 +88,7 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(dat
     assert max(left_shares) <= {"open": 0.02, "open-fast": 0.034}[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temporal", [False, True])
 def test_the_thin_things_of_a_real_room_stay(depths, name, temporal):
     refined_mm, raw_mm = depths("board-5m", temporal)
@@ -115,6 +117,7 @@ def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
     assert left / flying <= RIM_LIMITS[name, capture]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capture", STILL)
 def test_temporal_steadies_still_scenes(depths, name, capture):
     refined_mm, raw_mm = depths(capture, temporal=True)

@@ -36,6 +36,7 @@ def name(request):
     return request.param
 
 
+@pytest.mark.slow
 def test_flying_pixels_return_to_a_surface_and_none_is_deleted(name):
     truth_mm, frame = scenes.disc_field().truth_mm, exposed(name)
     refined = refiner(name).refine(frame)
@@ -63,6 +64,7 @@ def test_holes_stay_holes_and_do_not_bend_their_neighbours(name):
     assert not refiner(name).refine(Frame(plane_mm * 0, plane_mm * 0)).depth_mm.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain, size", [(1e-6, 1), (1e6, 1), (1, 8), (1, 0.25)])
 def test_neither_the_scale_of_amplitude_nor_of_depth_matters(name, gain, size):
     frame, net = exposed(name), refiner(name)
@@ -71,6 +73,7 @@ def test_neither_the_scale_of_amplitude_nor_of_depth_matters(name, gain, size):
     assert np.percentile(np.abs(change_mm), 99.5) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes, band_pixels", [(2, 1 << 20), (1, 160 * 48)])
 def test_seams_between_bands_change_next_to_nothing(name, lanes, band_pixels, monkeypatch):
     frame, model = exposed(name, (200, 160)), load_model(name)
@@ -92,6 +95,7 @@ def test_bands_cover_every_row_once_with_their_context(rows, columns, lanes):
         assert min(height, own.stop + 16) <= seen.stop <= height
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["open", "quality"])
 def test_a_frame_at_the_size_limit_refines_within_2_gb(name):
     script = (
@@ -110,6 +114,7 @@ def test_a_frame_at_the_size_limit_refines_within_2_gb(name):
     assert nearest_mm > 898 and peak_kb < 2e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("image", ["depth_mm", "amplitude"])
 @pytest.mark.parametrize("value", [np.inf, -np.inf, np.nan, 3e38])
 def test_one_value_that_is_no_number_spoils_nothing_else(name, image, value):

@@ -20,6 +20,7 @@ def refined_mm(name, depth_mm):
     return protocol.refine(Frame(depth_mm.astype(np.float32)), load_model(name)).depth_mm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plate", real_lens_protocol.PLATES)
 def test_a_plate_keeps_its_relief_with_or_without_amplitude(plate):
     surfaces = evaluation_scene(plate)

@@ -42,6 +42,7 @@ def assert_gives_onnx_runtimes_result(refiner, name):
         assert np.mean(np.abs(getattr(ours, image) - getattr(theirs, image)) < most) > share
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.* Trying ")
 @pytest.mark.parametrize("name", SHIPPED_MODELS)
 def test_the_default_is_compiled_for_the_cpu(name):
@@ -137,6 +138,7 @@ def test_the_flag_chooses_onnx_runtime(run, npz):
     assert "on cpu (ONNX Runtime)" in run("export-ply", npz, "--no-compile", "-o", "b")
 
 
+@pytest.mark.slow
 def test_without_llvmlite_it_says_so_and_still_refines():
     script = (
         "import sys; sys.modules['llvmlite'] = None; from masktof_cam import *;"

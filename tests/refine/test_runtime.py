@@ -61,6 +61,7 @@ def test_auto_prefers_tensorrt_and_announces_only_the_first_build(gpu_wheel, rec
     assert refiner.refine(Frame(np.full((32, 32), 900, np.float32))).valid.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken, used", [(["tensorrt"], "cuda"), (["tensorrt", "cuda"], "cpu")])
 def test_auto_says_when_it_falls_back_and_a_named_provider_never_does(gpu_wheel, broken, used):
     gpu_wheel -= {PROVIDERS[name] for name in broken}

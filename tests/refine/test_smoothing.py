@@ -15,6 +15,7 @@ def bin_scene():
     return real_lens_protocol.expose(surfaces, 0.45), surfaces.by_pixel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [True, False])
 @pytest.mark.parametrize("name", SHIPPED_MODELS)
 def test_at_0_only_the_points_that_change_surface_change(bin_scene, name, compile):

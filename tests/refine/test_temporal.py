@@ -48,6 +48,7 @@ def test_a_still_scene_stops_flickering_and_loses_its_noise():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "motion", [{"pan_px": 0.5}, {"pan_px": 3}, {"ball_mm": 4}, {"ball_mm": 25}, {"recede_mm": 3}]
 )

@@ -22,6 +22,7 @@ def error_px(pose, found):
     return worst_corner_px(pose, found.to_json(), found.mask.tile_px)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pose",
     [NEARLY_ALIGNED, *(random_pose(np.random.default_rng(seed)) for seed in range(100, 104))],
@@ -38,6 +39,7 @@ def test_the_pose_is_found_with_no_guess_and_followed_with_one(pose):
     assert error_px(pose, fit_registration(image, load_mask(), stale)) < 0.1
 
 
+@pytest.mark.slow
 def test_defocus_and_distortion_are_measured():
     pose = random_pose(np.random.default_rng(7))
     found = fit_registration(field(load_mask(), pose, blur_px=0.4, distortion=0.008), load_mask())
@@ -46,6 +48,7 @@ def test_defocus_and_distortion_are_measured():
     assert found.pose.distortion == pytest.approx(0.008, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beyond", [0, 3000], ids=["chrome", "clear glass"])
 def test_a_mask_over_one_corner_is_found_and_outlined(beyond):
     pose = random_pose(np.random.default_rng(8))
@@ -59,6 +62,7 @@ def test_a_mask_over_one_corner_is_found_and_outlined(beyond):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec, tile_px", [("gaussian", 5), ("barcode", 16), ("gaussian", 64)])
 def test_other_masks_and_tile_sizes_register(spec, tile_px):
     mask, pose = (
@@ -74,16 +78,19 @@ def unturned(mask, x, y):
     return worst_corner_px(pose, found.to_json(), mask.tile_px, (320, 240))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset_px", [(0, 0), (0.1, 0), (0.3, 0), (7.5, -3.06)])
 def test_the_mixed_mask_is_found_at_any_offset_among_the_shipped_ones(offset_px):
     assert unturned(load_mask("mixed"), *offset_px) < 0.05
 
 
+@pytest.mark.slow
 def test_the_mixed_mask_is_found_however_it_is_turned():
     pose, mask = random_pose(np.random.default_rng(101)), load_mask("mixed")
     assert error_px(pose, fit_one_of(field(mask, pose), [load_mask(), mask])) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [0, 0.3])
 def test_where_a_shift_does_not_show_the_middle_is_taken_with_a_warning(x):
     with pytest.warns(UserWarning, match=r"can shift by 0\.1. px either way"):
@@ -94,6 +101,7 @@ def other(spec, tile_px=8):
     return pattern_mask(spec, tile_px, np.random.default_rng(5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make_image, cause",
     [

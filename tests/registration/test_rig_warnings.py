@@ -18,6 +18,7 @@ from tests.helpers import read_all, wait_until
 OFF = "x=3.15,y=-5.1,rotation=0.05,f-number=2.8,frames=2"
 
 
+@pytest.mark.slow
 def test_every_command_gives_the_loss_and_the_move(run):
     for command in (
         ("calibrate", "--source", f"sim:wall,{OFF}", "-o", "rig.json"),
@@ -33,11 +34,13 @@ def test_every_command_gives_the_loss_and_the_move(run):
         assert loss > 1.5 and moves == pytest.approx([-1.5, 1.0, -0.05], abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["sim:mask,frames=3", "sim:frames=1", "sim:warehouse,frames=1"])
 def test_a_good_rig_and_a_plain_camera_get_no_warning(run, source):
     assert "Warning" not in run("live", "--source", source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scene",
     ["objects,x=1.3,rotation=2", "warehouse,x=0", "bin,x=0.5,y=0.5,blur=0.1", "bin,mask=mixed,x=0"],
@@ -67,6 +70,7 @@ def test_real_captures_show_no_mask(data):
         assert all(rig_warnings.warn_if_masked(each.astype(np.float32)) for each in amplitudes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "moved, said",
     [

@@ -44,6 +44,7 @@ HARM = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(harms=st.lists(HARM, min_size=1, max_size=4), kept_share=st.just(1) | st.floats(0.5, 1))
 def test_random_damage_costs_only_the_frames_it_touches(whole, tmp_path_factory, harms, kept_share):

@@ -47,6 +47,7 @@ def test_it_syncs_while_open_from_another_thread_and_reports_a_failure(tmp_path,
             writer.write(numbered(1)[0])
 
 
+@pytest.mark.slow
 def test_compression_is_the_default_and_loses_nothing(run, tmp_path, sim_frames):
     for name, flags in (("small", ()), ("large", ("--compression", "none"))):
         run("capture", "--source", "sim:frames=4", "-o", f"{name}.mcap", *flags)

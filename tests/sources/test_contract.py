@@ -32,6 +32,7 @@ def spec(request, run, npz):
     ]
 
 
+@pytest.mark.slow
 def test_frames_are_organised_ordered_and_their_own(spec):
     stream, frames = read_all(spec, 3)
     assert [frame.index for frame in frames] == [0, 1, 2]
@@ -49,6 +50,7 @@ def test_frames_are_organised_ordered_and_their_own(spec):
     assert np.array_equal(Refiner(stream).refine(frames[0]).valid, frames[0].valid)
 
 
+@pytest.mark.slow
 def test_it_ends_when_interrupted_and_opens_again(spec):
     with open_source(spec) as source:
         reader = threading.Thread(target=lambda: sum(1 for _ in source))
@@ -66,6 +68,7 @@ def test_an_option_that_it_cannot_honour_is_refused(spec):
         open_source(spec, **({"depth_units": "mm"} if is_camera else {"gain": "high"}))
 
 
+@pytest.mark.slow
 def test_the_three_main_commands_take_it(spec, run):
     run("capture", "--source", spec, "--frames", 3, "-o", "out.mcap")
     assert "3 of 3 frames" in run("live", "--source", spec, "--frames", 3, "-o", "live")

@@ -15,6 +15,7 @@ def test_the_scene_moves_and_has_noise_holes_and_flying_pixels(sim_frames):
     assert (first.truth_mm != last.truth_mm).sum() > 1000
 
 
+@pytest.mark.slow
 def test_rendering_only_the_moving_window_equals_rendering_everything():
     *_, (phasors, _) = sim._render_phasors(sim.SimSettings())
     whole = tof.mix_phasors(

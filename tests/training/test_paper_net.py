@@ -110,7 +110,7 @@ def test_a_grey_mask_is_kept_for_simulation_and_rounded_for_glass(run):
 
 def test_tofnet_reads_the_simulators_correlation_images():
     depth_mm = torch.linspace(100, 1400, 12).view(1, 1, 3, 4)
-    phase = 4 * np.pi * tof.FREQUENCY_HZ * depth_mm / tof.SPEED_OF_LIGHT_MM_PER_S
+    phase = 4 * np.pi * tof.FREQUENCY_HZ * depth_mm / 299_792_458e3
     samples = torch.cat([900 * (0.5 + (phase + k * np.pi / 2).cos() / np.pi) for k in range(4)], 1)
     ours = correlation_images(depth_mm, torch.full_like(depth_mm, 900 / np.pi))
     assert torch.allclose(ours, samples - 450, atol=0.01)

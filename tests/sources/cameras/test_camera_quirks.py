@@ -38,6 +38,7 @@ def test_hdr_is_set_on_request_and_excludes_accumulation(attach_arena):
         open_source("arena", hdr="best")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("can_be_destroyed", [True, False])
 def test_a_camera_that_reboots_is_waited_for(attach_arena, can_be_destroyed):
     camera = attach_arena(fps=50)

@@ -206,6 +206,7 @@ def test_a_stream_crosses_the_wrap_with_no_gap(attach_arena):
     assert camera.served > 46 and sum(frame.missed_before for frame in frames) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generation, fault", [(2, "replug"), (1, "replug"), (2, "crash")])
 def test_arena_reconnects_and_counts_the_gap(attach_arena, generation, fault):
     with pytest.warns(UserWarning, match="Reconnecting"):
@@ -219,6 +220,7 @@ def test_a_link_that_loses_every_frame_says_so(attach_arena):
         open_source("arena", timeout_s=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [("capture", "-o", "a.mcap"), ("live", "--record", "a.mcap", "--model", "none")]
 )
@@ -234,6 +236,7 @@ def test_a_pulled_cable_ends_the_run_with_the_recording_whole(
     assert stream.frame_count == len(frames) > 0 and library.fake_handles_open() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault, loses_frames", [("stall", True), ("glitch", True), ("pause", True), ("timeout", False)]
 )
@@ -274,6 +277,7 @@ def test_a_slow_reader_loses_frames_but_never_uncounted(attach_arena):
     assert sent > 30 and sent == len(rest) + sum(frame.missed_before for frame in rest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flex", "arena"])
 def test_2000_frames_leak_no_buffer_and_no_memory(attach_flex, attach_arena, kind):
     library, camera, held_bytes = attach_flex(fps=1000), attach_arena(fps=1000), []

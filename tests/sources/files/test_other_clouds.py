@@ -27,6 +27,7 @@ def in_order(points):
     return points[np.lexsort(np.rint(points.T * 8))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "points",
     [
@@ -75,6 +76,7 @@ def test_the_lens_gives_the_size_of_a_larger_camera(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance_mm", [115, 139, 170])
 def test_a_close_wall_keeps_every_point_beside_its_neighbours(tmp_path, distance_mm):
     depth_mm = np.zeros((480, 640))
@@ -88,6 +90,7 @@ def test_a_close_wall_keeps_every_point_beside_its_neighbours(tmp_path, distance
         )
 
 
+@pytest.mark.slow
 def test_own_colours_are_kept_on_request_and_else_mentioned(run, npz):
     red = (DEPTH_MM.ravel() // 8).astype(np.uint8)
     save(XYZ_MM, [red, 30, 60])

@@ -23,6 +23,7 @@ def save_like_arenaview(path, depth_mm, lens, offset_mm=0.0, grey=True, order=sl
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "offset_mm, grey, size_factor, lens",
     [

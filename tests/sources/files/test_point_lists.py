@@ -49,6 +49,7 @@ def test_a_list_as_text_is_read_as_a_ply_is(tmp_path, name, table, layout):
     assert (frame.amplitude is not None) == (table.shape[1] == 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "laid", [np.copy, np.transpose, np.asfortranarray, lambda table: table[:, None, :3]]
 )
@@ -79,6 +80,7 @@ def test_a_ply_with_no_faces_and_no_units_is_cleaned(tmp_path, per_mm):
     assert faces.encode() in (tmp_path / "b.ply").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size, lens, step_mm, lists_holes",
     [
@@ -124,6 +126,7 @@ def test_a_table_beyond_the_limit_is_refused(tmp_path, monkeypatch):
         read_all(tmp_path / "a.txt")
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(st.integers(0, 9000), st.sampled_from(["", "\n", ";", "x", "nan", "1e99", '"']))

@@ -112,6 +112,7 @@ def test_mistakes_are_named(run):
     assert "needs its lens" in run("export", "a.npz", "-o", "out", status=1)
 
 
+@pytest.mark.slow
 def test_the_simulator_writes_them_and_glare_goes_before_unwrapping(run):
     spec = "sim:warehouse,mhz=80+100,glare=0.08,frames=1"
     run("capture", "--source", spec, "-o", "a.npz")

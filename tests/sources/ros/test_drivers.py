@@ -148,6 +148,7 @@ def test_a_blaze_cloud_takes_the_intensity_image_and_gives_the_map_its_units(rea
     box.assert_mended(read_all(tmp_path / "b.bag", topic="blaze/blaze_depth_map")[1][0].depth_mm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_lens", [True, False])
 @pytest.mark.parametrize("turn", [(0, 0, 0), (-1.5, 1.3, -1.1)])
 def test_a_cloud_in_a_vehicles_frame_moves_along_the_cameras_rays(run, has_lens, turn):
@@ -275,6 +276,7 @@ def test_compressed_images_are_found_read_and_cleaned(read, tmp_path, label):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_lens, has_holes", [(False, False), (True, False), (True, True)])
 def test_a_cloud_in_one_row_gets_its_grid_back(read, tmp_path, has_lens, has_holes):
     def fill(bag):

@@ -55,6 +55,7 @@ def test_a_frame_id_counts_for_more_than_a_name(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lens_comes", ["before", "after", "on a change"])
 def test_a_lens_and_a_size_that_change_midway_are_followed(run, lens_comes):
     half = LONGER.scaled(0.5, 0.5)
