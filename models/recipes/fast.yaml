@@ -2,9 +2,9 @@
 arch: fast
 mask: any
 loss: surface
-steps: 7500
+steps: 15000
 batch: 16
-scenes: 4000
+scenes: 7000
 defocused_share: 0.75
 aligned_share: 0.55
 seed: 0

@@ -6,7 +6,7 @@ steps: 16000
 batch: 16
 scenes: 7000
 defocused_share: 0.8
-aligned_share: 0.7
+aligned_share: 0.88
 seed: 0
 
 # The cameras that it is trained for, each from the least to the most.

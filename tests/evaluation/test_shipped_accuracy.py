@@ -40,8 +40,8 @@ RAW_REAL_LENS = {
 }
 #: Flying, MAE and RMSE ratios.
 PAPER_LIMITS = {
-    "quality": (0.028, 0.29, 0.47),
-    "fast": (0.032, 0.48, 0.63),
+    "quality": (0.027, 0.28, 0.44),
+    "fast": (0.031, 0.47, 0.62),
     "open": (0.4, 0.86, 1.27),
     "open-fast": (0.55, 0.9, 1.28),
 }
@@ -50,17 +50,17 @@ PAPER_LIMITS = {
 REAL_LENS_LIMITS = {
     "open": (0.04, 0.23, 0.33, 0.18, 0.05, 76),
     "open-fast": (0.055, 0.285, 0.4, 0.33, 0.05, 70),
-    "quality": (0.098, 0.28, 0.35, 0.3, 0.05, 65),
-    "fast": (0.107, 0.43, 0.48, 0.8, 0.06, 66),
+    "quality": (0.104, 0.285, 0.34, 0.36, 0.05, 65),
+    "fast": (0.096, 0.39, 0.44, 0.78, 0.05, 66),
 }
 #: The most for plane, normals, rim and both wild figures, and the least for the groove.
 SURFACE_LIMITS = {
     "open": (0.1, 0.034, 0.03, 0, 0.005, 0.74),
     "open-fast": (0.1, 0.048, 0.03, 0, 0.005, 0.63),
-    "quality": (0.1, 0.023, 0.03, 0, 0.066, 0.69),
-    "fast": (0.1, 0.046, 0.03, 0, 0.018, 0.52),
+    "quality": (0.1, 0.03, 0.03, 5, 0.15, 0.69),
+    "fast": (0.1, 0.045, 0.03, 0, 0.018, 0.55),
 }
-WIRE_LIMITS = {"open": 0.02, "open-fast": 0.03, "quality": 0.02, "fast": 0.085}
+WIRE_LIMITS = {"open": 0.02, "open-fast": 0.03, "quality": 0.02, "fast": 0.19}
 SLIGHTLY_OFF = Pose((3 + 1 / 9, -5), 0.02)
 SNAPS = {"snap", "bilateral, then snap"}
 PEERS = {"jump filter", "Open3D", "median", "bilateral", "RealSense", "DepthAI", *SNAPS}
@@ -163,5 +163,5 @@ def test_a_registered_mask_that_is_off_keeps_its_figures(ratios_at):
 
 def test_the_mixed_mask_beats_both_single_apertures(ratios_at):
     mixed, *singles = (ratios_at("quality", Pose(), m) for m in ("mixed", "disc:5", "square:3"))
-    assert np.less_equal(mixed, (0.025, 0.26, 0.41)).all()
-    assert all(mixed[0] < 1.1 * single[0] and mixed[1] < single[1] for single in singles)
+    assert np.less_equal(mixed, (0.022, 0.245, 0.38)).all()
+    assert all(mixed[0] < 1.1 * single[0] and mixed[1] < 0.97 * single[1] for single in singles)

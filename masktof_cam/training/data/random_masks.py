@@ -10,13 +10,13 @@ from masktof_cam.formats.model_files import load_mask
 
 _Choice = TypeVar("_Choice")
 #: The two apertures that mixed masks are held against are each more common than any one of those.
-_KINDS = {"square:3": 0.11, "disc:5": 0.11, "single": 0.1, "mixed": 0.53}
-_KINDS.update(default=0.05, other=0.1)
+_KINDS = {"square:3": 0.14, "disc:5": 0.14, "single": 0.07, "mixed": 0.53}
+_KINDS.update(default=0.04, other=0.08)
 #: Centred discs, by their open views.
 _SINGLE = {1: 0.14, 5: 0.28, 21: 0.16, 25: 0.12, 37: 0.08, 45: 0.06, 61: 0.04, 81: 0.12}
-_NARROW = {1: 0.05, 5: 0.55, 9: 0.32, 13: 0.08}
-_WIDE = {21: 0.12, 25: 0.42, 37: 0.22, 45: 0.18, 81: 0.06}
-_ONE_IN = {2: 0.08, 4: 0.76, 8: 0.11, 16: 0.05}
+_NARROW = {1: 0.04, 5: 0.66, 9: 0.25, 13: 0.05}
+_WIDE = {21: 0.1, 25: 0.47, 37: 0.27, 45: 0.11, 81: 0.05}
+_ONE_IN = {2: 0.06, 4: 0.83, 8: 0.07, 16: 0.04}
 _OTHERS = {"gaussian": 0.5, "barcode": 0.15, "scattered": 0.15}
 _OTHERS.update({"bernoulli:0.15": 0.1, "bernoulli:0.5": 0.1})
 _WITH_AN_OPEN_PIXEL = 0.35

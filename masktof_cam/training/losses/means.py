@@ -21,6 +21,8 @@ _LEAST_MEAN_MISS = 0.12
 #: A step in a cost has no gradient far from it, so these pixels weigh more instead.
 _CREST_WEIGHT, _RIGHT_WEIGHT = 3.0, 1.0
 _EARLY_KNEE = 20.0
+#: At 0.5, a fifth of the patches gave half of the gradient, and the masks paid for it.
+_REAL_LENS_WEIGHT = 0.25
 _STRAY_MISS, _TRUST_WEIGHT = 3.0, 1.0
 
 
@@ -45,7 +47,7 @@ def _real_lens_loss(
     loss = torch.lerp(2 * early, cost(result_mm, truth), strictness)
     loss = loss + _EARLIER_WEIGHT * sum(earlier)
     more = _CREST_WEIGHT * truth.is_crest + _RIGHT_WEIGHT * (truth.measured_miss < 0.6)
-    return loss * (1 + more) * truth.weights() / 2
+    return loss * (1 + more) * truth.weights() * _REAL_LENS_WEIGHT
 
 
 def mean_loss(
