@@ -24,7 +24,7 @@ from tests.sources.ros.bags import new_bag
 
 PAGES = sorted(
     str(path.relative_to(ROOT))
-    for pattern in ("*.md", "[a-z]*/*.md")
+    for pattern in ("*.md", "[a-z]*/*.md", "docs/guides/*.md")
     for path in ROOT.glob(pattern)
 )
 #: These take minutes or third-party files, and have tests of their own. Here they are only parsed.
@@ -106,13 +106,16 @@ def test_documented_commands_run(page, run, users_desk):
             run(*shortened(words))
 
 
+@pytest.mark.slow
 def test_documented_python_runs(tmp_path):
     script = "".join(blocks("docs/python.md", "python")[:2])
+    script += blocks("docs/guides/deploying.md", "python")[0]
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert np.abs(np.load(tmp_path / "clean_depth_mm.npy") - 1600).min() > 390
     assert len(clouds(tmp_path / "clouds")) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["open-fast", "open"])
 def test_a_model_runs_with_onnxruntime_alone(tmp_path, name):
     stream, (frame,) = read_all("sim:warehouse,frames=1")

@@ -44,6 +44,7 @@ def test_the_three_main_commands_run(tmp_path, route):
         "live --source sim:frames=2 --model open -o live",
         "export-ply a.mcap -o export",
         "mask export -o mask.gds",
+        "model compile open-fast --size 32x32 -o lib",
     ):
         call(tmp_path / "env/bin/masktof-cam", *command.split(), cwd=tmp_path)
     if route == "wheel":  # with this environment's torch, behind the wheel's own files
