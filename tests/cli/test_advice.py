@@ -30,6 +30,7 @@ def test_the_check_finds_a_flag_of_another_command(message, unknown):
     assert unknown_flags(message, ["train"]) == unknown
 
 
+@pytest.mark.slow
 def test_every_flag_in_any_error_or_warning_exists():
     known, named = set().union(*map(flags_of, commands())), set()
     for path in (ROOT / "masktof_cam").rglob("*.py"):

@@ -39,6 +39,7 @@ def test_each_operator(kind, gpu):
         assert result.is_finite
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [(1, 1), (1, 3), (3, 1), (1, 2)])
 @pytest.mark.parametrize("kind", ["MaxPool", "Conv"])
 def test_a_window_may_be_one_pixel_high_or_wide(kind, sides):

@@ -69,6 +69,7 @@ def test_a_doubtful_file_is_refused(tmp_path, text, cause):
         read_intrinsics(tmp_path / "lens", 640, 480)
 
 
+@pytest.mark.slow
 @given(
     st.floats(60, 200),
     st.floats(-0.25, 0.2),

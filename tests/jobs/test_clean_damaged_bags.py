@@ -43,6 +43,7 @@ def cut_short(bag, topic, at):
     writer.write = write_whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [with_too_few_pixels, cut_short])
 @pytest.mark.parametrize("topic, second", [("/tof/depth", 1), ("/tof/depth", 5), ("/tof/ir", 5)])
 def test_a_bad_message_is_copied_and_the_others_are_cleaned(run, topic, second, how):

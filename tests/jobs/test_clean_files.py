@@ -185,6 +185,7 @@ def test_a_cloud_keeps_its_header_its_order_and_its_other_fields(run, kind, enco
     assert "label" in said and ("VIEWPOINT" in said) == (kind == "pcd")
 
 
+@pytest.mark.slow
 def test_a_cloud_saved_as_utf_16_stays_so(tmp_path):
     (tmp_path / "a.ply").write_bytes(
         b"".join(cloud_file("ply", "ascii", False)).decode().encode("utf-16")

@@ -25,6 +25,7 @@ def changed():
     return {str(f) for f in files if Path("in", f).read_bytes() != Path("out", f).read_bytes()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "depths, others",
     [

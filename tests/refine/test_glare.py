@@ -121,6 +121,7 @@ def _corner(canvas):
     canvas.plane((100, 0, 1500), (-1, 0, -0.8), 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, settings, cause",
     [

@@ -69,6 +69,7 @@ def test_a_run_leaves_only_our_cache_in_an_empty_home(spawn, npz, tmp_path):
     assert set(map(str, folders)) == {".cache/masktof-cam/compiled"}
 
 
+@pytest.mark.slow
 def test_the_users_own_choice_of_telemetry_stays():
     script = "import masktof_cam as m, os; m.refine_depth([[900]]); print(os.environ['{}'])"
     name = "ORT_DISABLE_TELEMETRY"

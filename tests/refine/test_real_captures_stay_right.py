@@ -105,6 +105,7 @@ def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
     assert after.rim_ratio <= LIP_LIMITS[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capture", RIMS)
 def test_the_rim_of_a_board_is_cleaned(depths, name, capture):
     refined_mm, raw_mm = (each[(slice(None), *RIMS[capture])] for each in depths(capture))

@@ -47,6 +47,7 @@ def test_flying_pixels_return_to_a_surface_and_none_is_deleted(name):
     assert 0 <= refined.confidence.min() < refined.confidence.max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1), (3, 50), (37, 53), (131, 67)])
 def test_any_size_works(name, shape):
     refined = refiner(name, shape).refine(Frame(np.full(shape, 800, np.float32)))
@@ -186,6 +187,7 @@ def test_shipped_models_keep_to_their_budgets():
         assert 0 < load_model(name).info.gflop_at_vga <= budget
 
 
+@pytest.mark.slow
 def test_a_jump_of_metres_among_holes_makes_no_new_flying_pixel(name):
     rng = np.random.default_rng(0)
     depth_mm = np.where(rng.random((120, 160)) < np.linspace(0, 1, 160), 6000, 900)

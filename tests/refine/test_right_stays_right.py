@@ -49,6 +49,7 @@ def test_a_stray_goes_back_and_attracts_no_other_point(name, ridge_mm):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height_mm, least_share", [(-150, 0.85), (150, 0.44)])
 def test_the_default_model_keeps_a_ridge_one_pixel_wide_and_half_of_a_groove(
     height_mm, least_share

@@ -115,6 +115,7 @@ def test_a_gpu_that_fails_midway_is_an_error(gpu):
         refiner.refine(FRAME)
 
 
+@pytest.mark.slow
 def test_code_that_is_slightly_wrong_is_caught(monkeypatch):
     compiled._checked_program.cache_clear()
     monkeypatch.setattr(arithmetic, "_POWER_SERIES", [*arithmetic._POWER_SERIES[:-1], 1.02])
@@ -133,6 +134,7 @@ def test_an_operator_that_the_compiler_lacks_takes_one_line(spawn, npz, tmp_path
     assert len(list((tmp_path / "out").iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_the_flag_chooses_onnx_runtime(run, npz):
     assert "on cpu (compiled)" in run("export-ply", npz, "-o", "a")
     assert "on cpu (ONNX Runtime)" in run("export-ply", npz, "--no-compile", "-o", "b")

@@ -39,6 +39,7 @@ def off_surface_mm(depth_mm, samples_mm):
     return off_mm[depth_mm > 0].mean()
 
 
+@pytest.mark.slow
 def test_a_still_scene_stops_flickering_and_loses_its_noise():
     frames = [frame for frame, _ in sequence()]
     plain, steady = (np.abs(np.diff(refined(frames, t)[3:], axis=0)) for t in (False, True))
@@ -69,6 +70,7 @@ def test_motion_leaves_no_trail(motion):
     assert mae_ratio <= 1.04
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("motion", [{"pan_px": 3}, {"ball_mm": 25}])
 def test_compiled_and_in_onnx_runtime_it_averages_alike(motion):
@@ -107,6 +109,7 @@ def test_a_depth_that_nothing_near_it_measures_any_more_is_not_kept():
     assert steady_mm[60, 80] == 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [{"missed_before": 1}, {"index": 5}, {"timestamp_ns": 5 * 10**9}])
 def test_a_gap_resets_it(gap):
     first, second = (frame for (frame, _), _ in zip(sequence(), range(2)))

@@ -118,6 +118,7 @@ def test_it_refuses_and_says_why(make_image, cause):
         fit_registration(make_image(), load_mask())
 
 
+@pytest.mark.slow
 def test_symmetric_and_uniform_masks_are_ambiguous():
     glass = other("gaussian").glass
     for mask in (Mask.from_glass(glass | glass[:, ::-1]), other("disc:5")):

@@ -76,6 +76,7 @@ def small_bag(request, tmp_path_factory):
     return path if path.is_file() else next(path.glob("a*"))
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.floats(0, 0.999), st.binary(min_size=1, max_size=8)), max_size=30),
     st.floats(0.3, 3),
@@ -94,6 +95,7 @@ def test_any_damage_is_read_past_or_refused(small_bag, edits, kept_share):
         assert str(error).endswith(".")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states_its_size", [True, False])
 def test_a_small_bag_that_unpacks_to_gigabytes_is_refused(run, tmp_path, states_its_size):
     with new_bag(tmp_path / "a", "sqlite3") as bag:

@@ -35,6 +35,7 @@ def numbered(count):
     ]
 
 
+@pytest.mark.slow
 @given(
     arrays(
         np.float32,

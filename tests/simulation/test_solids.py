@@ -64,6 +64,7 @@ def test_wrong_flying_and_harmed_are_told_apart():
     ) == (75, 25, 25, 80)
 
 
+@pytest.mark.slow
 def test_the_simulator_has_solids_behind_a_distorting_lens():
     stream, (first, _, moved) = read_all("sim:warehouse,frames=3")
     assert stream.intrinsics.distortion[0] < -0.2 and first.truth_mm.max() > 5500

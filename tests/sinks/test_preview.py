@@ -1,5 +1,6 @@
 import cv2
 import numpy as np
+import pytest
 
 from tests import box, scenes
 
@@ -37,6 +38,7 @@ def test_outliers_do_not_shrink_the_subject(run):
     assert clean > 0.15 and spoilt > 0.7 * clean
 
 
+@pytest.mark.slow
 def test_frames_are_drawn_one_below_another(run):
     stack = np.stack([box.DEPTH_MM, 0 * box.DEPTH_MM, box.DEPTH_MM[:, ::-1] + 300, box.DEPTH_MM])
     first, third, both = (

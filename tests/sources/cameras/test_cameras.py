@@ -46,6 +46,7 @@ def assert_replays(path, counts):
     return stream, frames
 
 
+@pytest.mark.slow
 def test_a_recording_replays_what_the_camera_sent_from_one_set_of_rays(attach, camera_frames, run):
     run("capture", "--source", attach(), "--frames", 6, "-o", "a.mcap")
     stream, frames = assert_replays("a.mcap", camera_frames)
@@ -53,6 +54,7 @@ def test_a_recording_replays_what_the_camera_sent_from_one_set_of_rays(attach, c
     assert all(frame.xy_mm is None for frame in frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_view", ["lens cap", "flat wall"])
 def test_x_and_y_survive_a_first_frame_that_cannot_show_the_lens(
     attach_flex, camera_frames, run, first_view
@@ -200,6 +202,7 @@ def test_frame_ids_wrap_past_zero(ids, missed):
     assert [gaps.missed_before(frame_id, n / 30) for n, frame_id in enumerate(ids)] == [0, missed]
 
 
+@pytest.mark.slow
 def test_a_stream_crosses_the_wrap_with_no_gap(attach_arena):
     camera = attach_arena(fps=30, first_id=65535 - 45)
     frames = read_all("arena", 50)[1]

@@ -27,6 +27,7 @@ def save_ply(path, points, after=""):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, table, layout",
     [

@@ -31,6 +31,7 @@ def fill(bag, frame_id=FRAME_ID):
             bag.image("/cam/ir/image_raw", stamp_ns + 1000, DEPTH_MM * 0 + 300 + number, "mono16")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "storage, compression, inner",
     [

@@ -83,6 +83,7 @@ def test_an_unknown_driver_is_refused():
         points_and_reading("", LAYOUTS["none"][0], driver="kinect9")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
