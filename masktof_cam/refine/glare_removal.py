@@ -101,14 +101,14 @@ class GlareRemover:
             raise MaskTofError(
                 f"{self._stream.source} changed its size, so --glare no longer fits."
             )
-        measured_mm, factor = cleaned(frame.depth_mm), (frame.depth_mm > 0).astype(np.float32)
-        cleared = frame
+        measured_mm = cleaned(frame.depth_mm)
         if frame.phases is not None:
             cleared, factor = self._from_phases(frame, frame.phases)
         elif frame.amplitude is not None:
             cleared, factor = self._from_depth(frame, measured_mm, frame.amplitude)
         elif self._stream.is_live:  # one lost message must not end a robot's node
             warn("A frame came with no amplitude, so its glare stays.")
+            cleared, factor = frame, (frame.depth_mm > 0).astype(np.float32)
         else:
             raise MaskTofError(f"--glare needs amplitude, and {self._stream.source} has none.")
         refined = then(cleared) if then else cleared
