@@ -14,8 +14,6 @@ from masktof_cam.errors import UsageError, warn
 
 _VIEW, _PUBLISHING = "View", "Publishing"
 _FOR_ROS = "ros_arguments"
-#: A parameter cannot be unset, so 0 stands for no limit.
-_LIMITS = ("min_depth_mm", "max_depth_mm", "min_confidence")
 
 
 class _NodeCommand(Command):
@@ -38,6 +36,7 @@ class _NodeCommand(Command):
 
     def _from_parameters(self, ros_arguments: list[str]) -> dict[str, Any]:
         """A parameter is named like its flag, with underscores."""
+        from masktof_cam.jobs.live_settings import LIMITS
         from masktof_cam.ros.parameters import given_parameters
 
         known = {each.opts[-1][2:].replace("-", "_"): each for each in self.params}
@@ -52,7 +51,7 @@ class _NodeCommand(Command):
                 )
             is_list, option = not isinstance(value, (str, int, float)), known[name]
             words = [str(each) for each in (value if is_list else [value])]
-            if name in _LIMITS and value == 0:
+            if name in LIMITS and value == 0:
                 continue
             values[str(option.name)] = words if option.multiple else ",".join(words)
         return values

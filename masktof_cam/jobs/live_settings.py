@@ -12,7 +12,8 @@ from masktof_cam.jobs.model_choice import ModelChoice
 from masktof_cam.refine.refiner import check_smoothing
 from masktof_cam.sinks.cloud import CloudOptions
 
-_LIMITS = ("min_depth_mm", "max_depth_mm", "min_confidence")
+#: A parameter cannot be unset, so 0 stands for no limit.
+LIMITS = ("min_depth_mm", "max_depth_mm", "min_confidence")
 
 
 class _Output(Protocol):
@@ -36,12 +37,12 @@ class LiveSettings:
 
     def numbers(self) -> dict[str, float]:
         """A limit of 0 is none."""
-        limits = {name: getattr(self._options, name) or 0 for name in _LIMITS}
+        limits = {name: getattr(self._options, name) or 0 for name in LIMITS}
         return {**limits, "smoothing": self._choice.smoothing} if self._model else limits
 
     def change(self, numbers: Mapping[str, float]) -> None:
         """All of them or none. Frames keep the old smoothing while the new one is compiled."""
-        limits: dict[str, Any] = {key: numbers[key] or None for key in _LIMITS if key in numbers}
+        limits: dict[str, Any] = {key: numbers[key] or None for key in LIMITS if key in numbers}
         options, model = dataclasses.replace(self._options, **limits), self._model
         if (options.min_confidence or 0) > 1:
             raise UsageError("min_confidence must be from 0 to 1.")
