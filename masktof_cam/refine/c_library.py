@@ -11,9 +11,9 @@ import numpy as np
 
 from masktof_cam.compiler.codegen.ir import FLOAT, INDEX, Function, Value, constant
 from masktof_cam.compiler.codegen.machine_code import linkable_object
-from masktof_cam.compiler.codegen.standalone import LINE_FLOATS, Standalone, fill, standalone
+from masktof_cam.compiler.codegen.standalone import Standalone, fill, standalone
 from masktof_cam.compiler.limits import NotCompiledError
-from masktof_cam.compiler.plan.layout import rounded_up
+from masktof_cam.compiler.plan.layout import LINE_FLOATS, rounded_up
 from masktof_cam.compiler.targets import Target
 from masktof_cam.errors import MaskTofError, UsageError
 from masktof_cam.formats.model_files import Model

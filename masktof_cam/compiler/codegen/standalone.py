@@ -9,14 +9,12 @@ import numpy as np
 from masktof_cam.compiler.codegen.cpu import JOB_COLUMNS, CpuCode, JobWord, StageWord, cpu_code
 from masktof_cam.compiler.codegen.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.compiler.graph.nodes import Graph
-from masktof_cam.compiler.plan.layout import MARGIN, Layout, padded_shape, rounded_up
+from masktof_cam.compiler.plan.layout import LINE_FLOATS, MARGIN, Layout, padded_shape, rounded_up
 from masktof_cam.compiler.plan.schedule import Schedule
 from masktof_cam.compiler.plan.stages import border_of, make_plan
 from masktof_cam.compiler.runtime.images import Images, cpu_input_values
 from masktof_cam.compiler.targets import Target
 
-#: Memory starts on a cache line, and each part of it is a multiple of this many floats.
-LINE_FLOATS = 16
 _IMAGE_WORDS = StageWord.ADDRESS, StageWord.ROWS, StageWord.COLUMNS
 
 

@@ -19,7 +19,8 @@ MARGIN = MAX_REACH_PX + 1
 #: A loop may run past a row's end, to a multiple of this.
 _MOST_OVERRUN = 64
 _WIDTH_STEP_PX = 640
-_CACHE_LINE_FLOATS = 16
+#: Memory starts on a cache line, which holds this many floats.
+LINE_FLOATS = 16
 
 
 def rounded_up(count: int, multiple: int) -> int:
@@ -32,8 +33,8 @@ def padded_shape(shape: tuple[int, int]) -> tuple[int, int]:
 
 def zeros_for_rows(count: int) -> np.ndarray:
     """They start on a cache line, and have room after them for the last vector that is read."""
-    spare = np.zeros(count + _CACHE_LINE_FLOATS + 2 * MARGIN, np.float32)
-    return spare[-spare.ctypes.data // 4 % _CACHE_LINE_FLOATS :]
+    spare = np.zeros(count + LINE_FLOATS + 2 * MARGIN, np.float32)
+    return spare[-spare.ctypes.data // 4 % LINE_FLOATS :]
 
 
 class ChannelIndex(NamedTuple):
