@@ -11,7 +11,7 @@ from typing import Any, Iterable, Iterator, NamedTuple
 
 import numpy as np
 
-from masktof_cam.errors import UsageError, counted
+from masktof_cam.errors import MaskTofError, UsageError, counted
 from masktof_cam.formats.output import atomic_file
 from masktof_cam.frame import Frame, StreamInfo
 from masktof_cam.jobs.model_choice import ModelChoice
@@ -19,7 +19,7 @@ from masktof_cam.jobs.output_names import check_recording_path
 from masktof_cam.jobs.pipeline import Pipeline, Stages
 from masktof_cam.jobs.supervisor import Supervisor
 from masktof_cam.sinks.recorder import RecordingOptions, RecordingWriter
-from masktof_cam.sources.opener import device_kind, open_source
+from masktof_cam.sources.opener import open_source
 
 
 class Limit(NamedTuple):
@@ -44,14 +44,24 @@ class Limit(NamedTuple):
         return stop.is_set() and bool(any(self) or stream.frame_count)
 
 
-def _save_phases(
+def save_phases(
     supervisor: Supervisor, spec: str, output: Path, limit: Limit, overwrite: bool
 ) -> None:
     """The simulator's raw phases, as a file that the other commands read."""
-    with atomic_file(output, overwrite) as file, open_source(spec) as source:
-        taken = [frame.phases for frame in limit.of(source) if frame.phases]
-        if not taken or source.info.intrinsics is None:
+    taken = []
+
+    def take(frame: Frame) -> None:
+        if frame.phases is None:
             raise UsageError("An .npz takes raw phases, as from sim:warehouse,mhz=80+100.")
+        taken.append(frame.phases)
+
+    with atomic_file(output, overwrite) as file, open_source(spec) as source:
+        pipeline = Pipeline(source, Stages(record=take), limit.of(source), lossless=True)
+        with supervisor.stopping() as stop:
+            counters = supervisor.run(pipeline, stop, limit.expected_frames(source.info))
+        if not taken:
+            raise MaskTofError("It was stopped before the first frame, so nothing is written.")
+        assert source.info.intrinsics is not None
         *lens, distortion = dataclasses.astuple(source.info.intrinsics)[:5]
         np.savez(
             file,
@@ -60,7 +70,8 @@ def _save_phases(
             intrinsics=lens,
             distortion=distortion,
         )
-    supervisor.say(f"Wrote the raw phases of {counted(len(taken), 'frame')} to {output}")
+    headline = f"Wrote the raw phases of {counted(len(taken), 'frame')} to {output}"
+    supervisor.finish(headline, counters, (counters.recorded, counters.points_recorded))
 
 
 def run_capture(
@@ -74,9 +85,6 @@ def run_capture(
     recording_options: RecordingOptions,
     source_options: dict[str, Any],
 ) -> None:
-    if output.suffix.lower() == ".npz" and device_kind(source or "") == "sim":
-        _save_phases(supervisor, str(source), output, limit, overwrite)
-        return
     check_recording_path(output, source, overwrite)
     choice = ModelChoice("none", supervisor=supervisor)
     with contextlib.ExitStack() as held:

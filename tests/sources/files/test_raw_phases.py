@@ -126,4 +126,14 @@ def test_the_simulator_writes_them_and_glare_goes_before_unwrapping(run):
         for name in ("raw.npz", "clear.npz")
     )
     assert 1 - clear < 0.068 < 1 - raw  # the corners lie beyond the range, in both
-    assert "takes raw phases" in run("capture", "--source", "sim:frames=1", "-o", "b.npz", status=2)
+
+
+def test_capturing_raw_phases_ignores_no_option(run):
+    command = "capture", "--source", "sim:carton,mhz=80", "-o", "a.npz"
+    for option in (["--unmirror"], ["--calibration", "aligned"], ["--compression", "lz4"]):
+        assert f"{option[0]} does not apply" in run(*command, "--frames", 1, *option, status=2)
+    assert "takes raw phases" in run("capture", "--source", "sim:frames=1", "-o", "a.npz", status=2)
+    assert not list(Path().iterdir())
+    run(*command, "--frames", 2, "--json", "a.json")
+    assert json.loads(Path("a.json").read_text())["frames_written"] == 2
+    assert len(np.load("a.npz")["correlations"]) == 2
