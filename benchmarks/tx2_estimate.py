@@ -25,6 +25,7 @@ from masktof_cam.compiler.codegen.machine_code import linkable_object
 from masktof_cam.compiler.graph.nodes import Graph, Read
 from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.plan.stages import Stage, make_plan
+from masktof_cam.compiler.runtime.parallel import MOST_PARTS
 from masktof_cam.compiler.targets import CUDA, NEON
 from masktof_cam.formats.helios import PixelCoding
 from masktof_cam.formats.model_files import load_model
@@ -43,7 +44,7 @@ GPU_ACCESSES_PER_S = 2 * 32 * 1.3e9  # each of two multiprocessors has 32 load a
 CPU_CORES, CPU_HZ = 4, 2.0e9
 # Assumptions.
 REACHED_SHARE = 0.6  # of any peak
-COPY_BYTES_PER_S, LAUNCH_S = 4e9, 15e-6
+COPY_BYTES_PER_S, LAUNCH_S, WAKING_THREADS_S = 4e9, 15e-6, 2e-4
 CPU_DIVISION_CYCLES, CPU_INSTRUCTIONS_A_CYCLE = 20, 2
 GPU_INSTRUCTIONS = {"fdiv": 10, "fpext": 4, "fptrunc": 4}
 _FOLDED = ("addrspacecast", "getelementptr", "load", "add", "mul", "shl")
@@ -130,14 +131,15 @@ def _disassembled(path: Path) -> dict[int, str]:
 
 
 def _loop_seconds(module: Module, pixels_a_turn: int) -> float:
-    """Of a function whose time goes into its longest loop."""
+    """Of a function whose time goes into its longest loop, and whose pixels the cores share."""
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(linkable_object(str(module), NEON))
         line_at = _disassembled(Path(file.name))
     jumps = {at: re.match(r"b\.\w+\t(\w+)", line) for at, line in line_at.items()}
     loop = max((range(int(to[1], 16), at + 4, 4) for at, to in jumps.items() if to), key=len)
     lines = collections.Counter(line_at[at] for at in loop)
-    return _cpu_seconds(lines) * PIXELS / pixels_a_turn
+    turns = PIXELS / pixels_a_turn / min(CPU_CORES, MOST_PARTS)
+    return _cpu_seconds(lines) * turns + WAKING_THREADS_S
 
 
 def decode_and_points_seconds(frame: Frame, stream: StreamInfo) -> tuple[float, float]:

@@ -11,8 +11,8 @@ import onnx
 from masktof_cam.compiler.limits import NotCompiledError
 from masktof_cam.compiler.plan.layout import Layout, padded_shape
 from masktof_cam.compiler.program import Program, compile
-from masktof_cam.compiler.runtime.cpu import core_count
 from masktof_cam.compiler.runtime.images import Images
+from masktof_cam.compiler.runtime.parallel import core_count
 from masktof_cam.errors import warn
 from masktof_cam.refine.images import pad_to
 from masktof_cam.refine.runtime import Session

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from masktof_cam.compiler.runtime.cpu import core_count
+from masktof_cam.compiler.runtime.parallel import core_count
 from masktof_cam.formats.model_files import Model
 from masktof_cam.formats.model_graphs import read_graph
 from masktof_cam.optics.registration import Registration

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from masktof_cam.compiler.runtime.cpu import core_count
+from masktof_cam.compiler.runtime.parallel import core_count
 from masktof_cam.errors import MaskTofError
 from masktof_cam.formats.model_files import TOFNET, Model
 from masktof_cam.optics.registration import Registration

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cv2
 import numpy as np
 
-from masktof_cam.compiler.runtime.cpu import core_count
+from masktof_cam.compiler.runtime.parallel import core_count
 from masktof_cam.formats.model_files import Model, Neighbourhood
 from masktof_cam.optics.apertures import MIN_THROUGHPUT, aperture_moments, describe_apertures
 from masktof_cam.optics.registration import Registration

@@ -6,6 +6,7 @@ Compiled code does that in one pass. NumPy takes a pass for each field, and two 
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import Callable, NamedTuple, Sequence
 
 import cv2
@@ -13,9 +14,12 @@ import numpy as np
 
 from masktof_cam.compiler.codegen.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.compiler.codegen.machine_code import host_function
+from masktof_cam.compiler.runtime.parallel import in_parallel, pixel_parts
 from masktof_cam.errors import MaskTofError
 
 _LANES = 4
+#: The compiled code may write one record and three words past its last record.
+_SPARE_RECORDS = 2
 _ELEMENTS = {np.dtype(np.float32): FLOAT, np.dtype(np.uint16): "i16", np.dtype(np.int32): "i32"}
 
 
@@ -91,13 +95,12 @@ def _transposed(function: Function, vectors: list[Value]) -> list[Value]:
 
 
 def packing_code(kinds: tuple[Kind, ...], is_organised: bool) -> Module:
-    """It takes each field's three addresses, its two numbers, `kept`, the records and the count.
-
-    It may write one record and three words past the last record.
-    """
+    """It takes each field's three addresses and two numbers, `kept`, the records, and a range."""
     module = Module()
-    function = Function(module, "pack", [INDEX + "*", FLOAT + "*", "i8*", FLOAT + "*", INDEX])
-    addresses, scalings, kept, records, count = function.arguments
+    function = Function(
+        module, "pack", [INDEX + "*", FLOAT + "*", "i8*", FLOAT + "*", INDEX, INDEX]
+    )
+    addresses, scalings, kept, records, first, end = function.arguments
     tables, numbers = [], []
     for n, kind in enumerate(kinds):
         words = (function.load(function.offset(addresses, 3 * n + k)) for k in range(3))
@@ -134,8 +137,9 @@ def packing_code(kinds: tuple[Kind, ...], is_organised: bool) -> Module:
             record = function.offset(record, step)
         return record
 
-    whole = function.binary("and", count, -_LANES)
-    for start, stop, lanes in ((constant(0), whole, _LANES), (whole, count, 1)):
+    left_over = function.binary("and", function.binary("sub", end, first), _LANES - 1)
+    whole = function.binary("sub", end, left_over)
+    for start, stop, lanes in ((first, whole, _LANES), (whole, end, 1)):
         with function.only_if(function.compare("slt", start, stop), [records]) as ends:
             with function.loop(start, stop, lanes, [records]) as loop:
                 loop.carried = [pack(loop.carried[0], loop.index, lanes)]
@@ -155,6 +159,34 @@ def _in_numpy(fields: Sequence[Field], kept: np.ndarray, is_organised: bool) -> 
         return records[kept]
     records.view(np.float32)[~kept, :3] = np.nan
     return records.reshape(-1, len(fields))
+
+
+def _in_parts(
+    pack: Callable[..., None], fields: Sequence[Field], kept: np.ndarray, is_organised: bool
+) -> np.ndarray:
+    """Each core packs a part of the pixels, straight into its place among the records."""
+    scalings = np.array([(field.scale, field.offset) for field in fields], np.float32)
+
+    def pack_into(into: np.ndarray, pixels: range) -> None:
+        tables = (table for field in fields for table in (field.image, field.factor, field.palette))
+        addresses = np.array([0 if each is None else each.ctypes.data for each in tables], np.int64)
+        pointers = (each.ctypes.data for each in (addresses, scalings, kept, into))
+        pack(*pointers, pixels.start, pixels.stop)
+
+    parts = pixel_parts(kept.size)
+    counts = (len(p) if is_organised else np.count_nonzero(kept[p.start : p.stop]) for p in parts)
+    *firsts, count = 0, *itertools.accumulate(counts)
+    records = np.empty((count + _SPARE_RECORDS, len(fields)), np.int32)
+    in_parallel([functools.partial(pack_into, records[n:], part) for n, part in zip(firsts, parts)])
+    # A part may have written over the next one's first records, so those are packed again.
+    again = np.empty((1 + _SPARE_RECORDS, len(fields)), np.int32)
+    for first, part in zip(firsts[1:], parts[1:]):
+        pixel = part.start
+        for record in records[first:count][:_SPARE_RECORDS]:
+            pixel += 0 if is_organised else int(kept[pixel:].argmax())
+            pack_into(again, range(pixel, pixel + 1))
+            record[:], pixel = again[0], pixel + 1
+    return records[:count]
 
 
 def _plain(image: np.ndarray, shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
@@ -179,10 +211,4 @@ def packed(fields: Sequence[Field], kept: np.ndarray, is_organised: bool) -> np.
     pack = _packer(tuple(map(Kind.of, fields)), is_organised) if kept.size else None
     if pack is None:
         return _in_numpy(fields, kept, is_organised)
-    tables = (table for field in fields for table in (field.image, field.factor, field.palette))
-    addresses = np.array([0 if table is None else table.ctypes.data for table in tables], np.int64)
-    scalings = np.array([(field.scale, field.offset) for field in fields], np.float32)
-    count = kept.size if is_organised else np.count_nonzero(kept)
-    records = np.empty((count + 2, len(fields)), np.int32)
-    pack(*(each.ctypes.data for each in (addresses, scalings, kept, records)), kept.size)
-    return records[:count]
+    return _in_parts(pack, fields, kept.ravel(), is_organised)

@@ -9,6 +9,7 @@ import numpy as np
 
 from masktof_cam.compiler.codegen.ir import FLOAT, INDEX, Function, Module, Value, constant
 from masktof_cam.compiler.codegen.machine_code import host_function
+from masktof_cam.compiler.runtime.parallel import in_parallel, pixel_parts
 from masktof_cam.formats.helios import UNSIGNED_INVALID, PixelCoding
 from masktof_cam.frame import Frame
 from masktof_cam.optics.lens import Rays
@@ -20,8 +21,8 @@ def decoding_code(coding: PixelCoding, channels: int) -> Module:
     """Its last pointer gives the rays' centre, and takes each lane's largest miss of x or y."""
     module = Module()
     floats = FLOAT + "*"
-    function = Function(module, "decode", ["i16*", floats, floats, "i16*", floats, INDEX])
-    counts, slopes, depths, amplitudes, numbers, size = function.arguments
+    function = Function(module, "decode", ["i16*", *[floats] * 3, "i16*", floats, INDEX])
+    counts, *slopes, depths, amplitudes, numbers, size = function.arguments
     centre_mm, zeros = function.spread(function.load(numbers), _LANES), constant(0, FLOAT, _LANES)
     last = function.binary("sub", size, _LANES)
 
@@ -50,7 +51,7 @@ def decoding_code(coding: PixelCoding, channels: int) -> Module:
         for amplitude in planes[3:]:
             function.store(amplitude, function.offset(amplitudes, at), 2)
         (most_mm,), along_mm = loop.carried, function.binary("fsub", z_mm, centre_mm)
-        for measured_mm, plane in zip(xy_mm, (slopes, function.offset(slopes, size))):
+        for measured_mm, plane in zip(xy_mm, slopes):
             slope = function.load(function.offset(plane, at), _LANES)
             miss_mm = function.binary("fsub", function.binary("fmul", slope, along_mm), measured_mm)
             miss_mm = function.select(is_valid, function.math("fabs", miss_mm), zeros)
@@ -75,9 +76,16 @@ def frame_on_rays(
     if decode is None:
         return None
     depth_mm, amplitude = np.empty(shape, np.float32), np.empty(shape, np.uint16)
-    numbers = np.full(_LANES, rays.centre_z_mm, np.float32)
-    given = np.ascontiguousarray(counts, np.uint16), np.ascontiguousarray(rays.slopes, np.float32)
-    decode(*(each.ctypes.data for each in (*given, depth_mm, amplitude, numbers)), depth_mm.size)
-    if numbers.max() >= tolerance_mm:
+    given = np.ascontiguousarray(counts, np.uint16), *np.ascontiguousarray(rays.slopes, np.float32)
+
+    def largest_miss_mm(part: range) -> float:
+        numbers = np.full(_LANES, rays.centre_z_mm, np.float32)
+        images = (*given, depth_mm, amplitude)
+        starts = (each.ctypes.data + part.start * (each.nbytes // depth_mm.size) for each in images)
+        decode(*starts, numbers.ctypes.data, len(part))
+        return numbers.max()
+
+    calls = [functools.partial(largest_miss_mm, part) for part in pixel_parts(depth_mm.size)]
+    if max(in_parallel(calls)) >= tolerance_mm:
         return None
     return Frame(depth_mm, amplitude if channels == 4 else None)

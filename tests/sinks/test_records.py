@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from masktof_cam import MaskTofError
+from masktof_cam.compiler.runtime import parallel
 from masktof_cam.sinks import records
 from masktof_cam.sinks.records import Field, packed
 
@@ -25,12 +26,17 @@ def fields_of(shape, rng):
 
 @pytest.mark.parametrize("is_organised", [False, True])
 @pytest.mark.parametrize("count", [3, 4, 5, 7])
-def test_compiled_records_are_numpys(count, is_organised, monkeypatch):
+@pytest.mark.parametrize("cores", [1, 4])
+def test_compiled_records_are_numpys(cores, count, is_organised, monkeypatch):
+    monkeypatch.setattr(parallel, "core_count", lambda: cores)
+    monkeypatch.setattr(parallel, "_LEAST_PIXELS", 1)
+    # The last part first, so that each part writes over the start of the next.
+    monkeypatch.setattr(records, "in_parallel", lambda calls: [call() for call in calls[::-1]])
     rng = np.random.default_rng(count)
     cases = [
         (fields_of(shape, rng)[:count], rng.random(shape) < share, is_organised)
         for shape in ((1, 1), (1, 3), (2, 2), (5, 7), (16, 40))
-        for share in (0, 0.6, 1)
+        for share in (0, 0.1, 0.6, 1)
     ]
     with monkeypatch.context() as patch:
         patch.setattr(records, "_in_numpy", None)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from masktof_cam.compiler.runtime import parallel
 from masktof_cam.formats.helios import MM_PER_COUNT, UNSIGNED_OFFSET_MM, PixelCoding
 from masktof_cam.optics.lens import Intrinsics
 from masktof_cam.sources.compiled_decoding import frame_on_rays
@@ -11,6 +12,12 @@ from masktof_cam.sources.xyz import RayModel
 SIGNED = PixelCoding(is_signed=True)
 UNSIGNED = PixelCoding(is_signed=False, offset_mm=(-UNSIGNED_OFFSET_MM, -UNSIGNED_OFFSET_MM, 0))
 RAYS = Intrinsics(60, 60, 26, 18).rays(53, 37)
+
+
+@pytest.fixture(autouse=True, params=[1, 3])
+def cores(request, monkeypatch):
+    monkeypatch.setattr(parallel, "core_count", lambda: request.param)
+    monkeypatch.setattr(parallel, "_LEAST_PIXELS", 100)
 
 
 def counts_of(coding):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,15 +17,12 @@ from masktof_cam.compiler.plan.layout import Layout
 from masktof_cam.compiler.plan.stages import make_plan
 from masktof_cam.compiler.runtime.bands import KEPT_PLANS, Band, FrameImages, HaloBuffer
 from masktof_cam.compiler.runtime.images import Images, Result, cpu_input_values
+from masktof_cam.compiler.runtime.parallel import core_count
 from masktof_cam.compiler.runtime.row_partition import RowPartition
 from masktof_cam.compiler.targets import Target
 
 #: The caller's own band should end last by about this much, or the caller has to be woken.
 _WAKING_S = 1e-4
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class CpuProgram:
