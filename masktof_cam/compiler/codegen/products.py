@@ -43,7 +43,7 @@ def is_sparse(node: Node) -> bool:
     if not isinstance(node, Product):
         return False
     most = min((1 - _SPARSE_SHARE) * node.weights.size, _MOST_WRITTEN_OUT)
-    return np.count_nonzero(node.weights) <= most
+    return int(np.count_nonzero(node.weights)) <= most
 
 
 def has_paired_taps(node: Product) -> bool:
