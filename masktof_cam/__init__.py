@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from masktof_cam.sources.base import Source
     from masktof_cam.sources.opener import open_source
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = [
     "Frame",
     "MaskTofError",
