@@ -111,12 +111,6 @@ _OPTIONS = [
     ),
     _setting(
         _STUDIES,
-        "--pruned-share",
-        type=options.Number(0, 0.9),
-        help="Set this share of the costliest layers' weights to 0, for a faster model.",
-    ),
-    _setting(
-        _STUDIES,
         "--bfloat16",
         is_flag=True,
         help="Train in 16-bit floats, which some processors run faster.",
@@ -173,8 +167,6 @@ def _check(recipe: Recipe) -> None:
         raise UsageError(
             "--only-smoothing needs --start-from, and cannot go with the paper's nets or losses."
         )
-    if recipe.pruned_share and recipe.arch in PAPER_ARCHS:
-        raise UsageError("--pruned-share cannot go with the paper's nets.")
     if recipe.light_share and not recipe.learn_mask:
         raise UsageError("--light-share applies only with --learn-mask.")
     if recipe.arch == "paper-global" and recipe.batch < 2:

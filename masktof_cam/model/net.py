@@ -57,13 +57,6 @@ class RefiningNet(nn.Module):
             values.requires_grad_().register_hook(learns.view(-1, *[1] * (values.ndim - 1)).mul)
         return [self.head_weight, self.head_bias]
 
-    def costly_weights(self) -> list[Tensor]:
-        """Those of the products that read half or full size, where most of the time goes."""
-        trunk = self.trunk
-        parts = self.stem, trunk.encoder[0], trunk.down[0], trunk.merge[0], trunk.decoder[0]
-        convs = [each for part in parts for each in part.modules() if isinstance(each, Conv)]
-        return [*(conv.matrix for conv in convs), self.head_weight]
-
     def _trunk_output(self, planes: list[Tensor], apertures: Tensor | None) -> Tensor:
         # The planes' centring is folded into the weights.
         kernel = self.stem.kernel * self.gains

@@ -37,7 +37,6 @@ from masktof_cam.training.optimisers import WithoutBfloat16, net_optimisers
 from masktof_cam.training.paper.losses import paper_loss
 from masktof_cam.training.paper.net import PaperNet
 from masktof_cam.training.paper.tofnet import RANGE_MM, TofNet
-from masktof_cam.training.pruning import pruned, share_by_now
 from masktof_cam.training.recipe import ANY_MASK, Recipe
 from masktof_cam.training.recipe_files import weights_path
 
@@ -81,9 +80,6 @@ class Trainer:
         self._batch_recipe = dataclasses.replace(recipe, mask=mask)
         self._pool = ScenePool(self._batch_recipe)
         self._optimisers = net_optimisers(self.net, recipe.only_smoothing)
-        self._to_prune: list[Tensor] = []
-        if recipe.pruned_share and isinstance(self.net, RefiningNet):
-            self._to_prune = [each for each in self.net.costly_weights() if each.requires_grad]
         self._mask_optimiser = (
             torch.optim.Adam(self._mask.parameters(), _MASK_LEARNING_RATE, betas=(0.9, 0.995))
             if self._mask is not None and recipe.learn_mask
@@ -120,12 +116,11 @@ class Trainer:
         nn.utils.clip_grad_norm_(self.net.parameters(), 1.0)
         self.steps_done += 1
         rate_share = min(1, self.steps_done / _WARM_UP_STEPS, (1 - progress) / _DECAY_SHARE)
-        with pruned(self._to_prune, share_by_now(self.recipe.pruned_share, share_done)):
-            for optimiser in self._optimisers:
-                optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * rate_share
-                with contextlib.nullcontext() if self.recipe.bfloat16 else WithoutBfloat16():
-                    optimiser.step()
-                optimiser.zero_grad()
+        for optimiser in self._optimisers:
+            optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * rate_share
+            with contextlib.nullcontext() if self.recipe.bfloat16 else WithoutBfloat16():
+                optimiser.step()
+            optimiser.zero_grad()
         if mask_learns:
             self._step_mask(progress)
         return loss.item()

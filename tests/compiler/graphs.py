@@ -72,7 +72,6 @@ class Builder:
             self.window(stride),
         )
         kernel = self.random(outputs, 1 if is_depthwise else channels, *window["kernel_shape"])
-        kernel *= self.rng.random(kernel.shape) >= self.choose(0, 0, 0.4, 0.9)  # pruned
         bias, group = self.choose([], [self.random(outputs)]), channels if is_depthwise else 1
         return self.add(
             "Conv", x, kernel, *bias, layout=(outputs, scale * stride), group=group, **window

@@ -75,23 +75,6 @@ def test_many_operators_on_the_gpu(seed, gpu):
     graphs.assert_agrees(runner.run(inputs).outputs, graphs.expected(model, inputs))
 
 
-@pytest.mark.parametrize("target", [*CPUS, None])
-def test_weights_that_are_zero_are_left_out_even_if_all_are(target, gpu):
-    builder, shape, products = graphs.Builder(0), (35, 70), []
-    for count, side, kept_share in ((29, 2, 0.4), (1, 1, 0.5), (7, 1, 0)):
-        kernel = builder.random(count, 8, side, side)
-        kernel *= builder.rng.random(kernel.shape) < kept_share
-        settings = {"layout": (count, 2 * side), "strides": [side] * 2}
-        products.append(builder.add("Conv", "c", kernel, builder.random(count), **settings))
-    model, inputs = builder.model(*map(builder.as_output, products)), graphs.inputs_for(shape)
-    graph = graphs.lowered(model)
-    program = CpuProgram(graph, Layout(640), target) if target else CudaProgram(graph, Layout(640))
-    runner, wanted = program.runner(shape, {}), graphs.expected(model, inputs)
-    graphs.assert_agrees(runner.run(inputs).outputs, wanted)
-    inputs["c"][:] = np.inf  # which a weight of 0 would turn into NaN
-    graphs.assert_agrees(runner.run(inputs).outputs[2], wanted[2])
-
-
 def test_inputs_may_be_whole_numbers_or_missing_and_a_bad_result_is_reported(gpu):
     builder = graphs.Builder(0)
     graph = graphs.lowered(builder.model(builder.add("Div", np.array(6e4, np.float32), "a")))

@@ -138,7 +138,7 @@ def test_for_the_smoothing_alone_noise_weighs_more_only_on_steep_slopes(rise_sha
 
 
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
-    recipe = Recipe("fast", "open", True, steps=20, batch=1, scenes=3, pruned_share=0.5)
+    recipe = Recipe("fast", "open", learn_mask=True, steps=20, batch=1, scenes=3)
     unbroken = Trainer(recipe, CPU)
     for _ in range(4):
         unbroken.step()
@@ -146,22 +146,6 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     resumed = Trainer(recipe, CPU)
     resumed.resume(tmp_path / "c.pt")
     assert [resumed.step() for _ in range(5)] == [unbroken.step() for _ in range(5)]
-
-
-def test_pruning_leaves_each_output_its_share_and_further_training_keeps_the_zeros(tmp_path):
-    short = {"batch": 1, "scenes": 2, "pruned_share": 0.5}
-    trainer, shares = Trainer(Recipe("fast", steps=10, **short), CPU), []
-    for _ in range(10):
-        trainer.step()
-        shares.append((trainer.net.stem.matrix == 0).float().mean().item())
-    assert shares == sorted(shares) and shares[0] == 0 < shares[2] < shares[5] == 0.5
-    assert trainer.net.trunk.down[1].matrix.all()
-    trainer.save_weights(tmp_path / "a.pt", overwrite=False)
-    further = Trainer(Recipe("fast", start_from=str(tmp_path / "a.pt"), **short), CPU)
-    further.step()
-    for before, after in zip(trainer.net.costly_weights(), further.net.costly_weights()):
-        assert ((before == 0).flatten(1).float().mean(1) == 0.5).all()
-        assert torch.equal(before == 0, after == 0) and not torch.equal(before, after)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Callable, Iterator, NamedTuple
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,6 @@ from masktof_cam.compiler.targets import Target
 #: With fewer sums under way than this, each waits for its own last multiplication.
 _ENOUGH_SUMS = 5
 _SUMS_A_PASS = 24
-#: With this share of its weights at 0, a product is written out in full, so as to skip those.
-_SPARSE_SHARE = 0.25
-#: More would take long to compile, and would not fit the processor's instruction cache.
-_MOST_WRITTEN_OUT = 4096
 #: Gives one channel of a tap.
 Reader = Callable[[Node, ChannelIndex], Value]
 
@@ -37,13 +33,6 @@ def channel_groups(channels: int, target: Target) -> list[range]:
     size, larger = divmod(channels, -(-channels // most))
     seam = larger * (size + 1)
     return [run for run in (range(0, seam, size + 1), range(seam, channels, size)) if run]
-
-
-def is_sparse(node: Node) -> bool:
-    if not isinstance(node, Product):
-        return False
-    most = min((1 - _SPARSE_SHARE) * node.weights.size, _MOST_WRITTEN_OUT)
-    return int(np.count_nonzero(node.weights)) <= most
 
 
 def has_paired_taps(node: Product) -> bool:
@@ -77,25 +66,6 @@ class GroupSums:
 
     def by_taps(self, group: Group, read: Reader) -> list[Value]:
         return self._sums(group, read, 1)
-
-    def sparse(self, group: Group, read: Reader) -> list[Value]:
-        """For a run of one group. Each weight that is not 0 has an instruction of its own."""
-        function, (node, run, _) = self._function, group
-        own = slice(run.start, run.start + run.step)
-        weights = node.weights[own].transpose(1, 2, 0)
-        sums = [*self._listed((node, run.start, "bias"), node.bias[own])]
-        factors = self._listed((node, run.start, "sparse"), weights[weights != 0])
-        for (channel, tap, output), factor in zip(np.argwhere(weights).tolist(), factors):
-            x = read(node.inputs[tap], ChannelIndex(None, channel))
-            sums[output] = function.math("fma", x, factor, sums[output])
-        return sums
-
-    def _listed(self, key: object, values: np.ndarray) -> Iterator[Value]:
-        """Each is loaded only when it is asked for, so that few need a register at once."""
-        first, at_once = self._weights.place(key, values), self._target.weights_at_once
-        for place in range(0, len(values), at_once):
-            pointer = self._function.offset(self._table, first + place)
-            yield from self._vectors(pointer, 0, at_once, 1)[: len(values) - place]
 
     def by_pairs(self, group: Group, read_first: Reader, read_second: Reader) -> list[Value]:
         """Each reader gives half of the pixels, with a left and a right tap side by side."""

@@ -10,13 +10,7 @@ import numpy as np
 
 from masktof_cam.compiler.codegen.arithmetic import Arithmetic
 from masktof_cam.compiler.codegen.ir import FLOAT, Function, Value, constant
-from masktof_cam.compiler.codegen.products import (
-    Group,
-    GroupSums,
-    channel_groups,
-    has_paired_taps,
-    is_sparse,
-)
+from masktof_cam.compiler.codegen.products import Group, GroupSums, channel_groups, has_paired_taps
 from masktof_cam.compiler.graph.nodes import Constant, Map, Node, Product, Read, Stack
 from masktof_cam.compiler.plan.layout import ChannelIndex, Layout, Weights
 from masktof_cam.compiler.plan.stages import Stage, cost_of, walk
@@ -77,11 +71,8 @@ class StageCode:
                     for n, plane in enumerate(node.inputs if isinstance(node, Stack) else [node]):
                         self._store(self._value(plane, _ONLY), node, _ONLY.plus(n))
         elif stage.has_product:
-            runs = channel_groups(stage.channels, self._target)
-            if any(map(is_sparse, stage.computes)):  # no two of its groups have the same code
-                runs = [run[n : n + 1] for run in runs for n in range(len(run))]
             with self._place.columns(self._lanes) as self._x:
-                for run in runs:
+                for run in channel_groups(stage.channels, self._target):
                     self._emit_groups(stage.writes[0], run)
         else:  # one channel at a time, so that its weights stay in registers
             with function.loop(0, stage.channels) as loop:
@@ -229,9 +220,7 @@ class StageCode:
 
         group = Group(node, self._run if node.channels > 1 else range(1), channel.counter)
         with self._scope():
-            if is_sparse(node):
-                totals = sums.sparse(group, one_tap)
-            elif self._target.pairs_taps and has_paired_taps(node):
+            if self._target.pairs_taps and has_paired_taps(node):
                 totals = sums.by_pairs(group, *(functools.partial(both_taps, n) for n in (0, 1)))
             else:
                 totals = sums.by_taps(group, one_tap)

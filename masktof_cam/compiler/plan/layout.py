@@ -67,7 +67,7 @@ class Layout:
 
 
 class Weights:
-    """All of a graph's weights in one table. The code depends only on which of them are 0."""
+    """All of a graph's weights in one table, so that the code does not depend on their values."""
 
     def __init__(self) -> None:
         self._parts = [np.zeros(4, np.float32)]
