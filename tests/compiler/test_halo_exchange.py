@@ -77,7 +77,7 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
     def init(buffer, plan):
         real_init(buffer, plan)
         buffer.rows[:], real_wait = np.nan, buffer.wait_until_filled
-        buffer.wait_until_filled = lambda: (upper_waits.set(), real_wait())
+        buffer.wait_until_filled = lambda: upper_waits.set() or real_wait()
 
     def bind(band, images, rows):
         assert rows.start == 0 or upper_waits.wait(30)
@@ -90,6 +90,11 @@ def test_the_upper_band_waits_for_a_lower_one_that_starts_late(program, monkeypa
 
 def test_an_error_in_a_lower_band_is_raised_and_the_next_frame_is_right(program, monkeypatch):
     runner, real_bind = program.runner(SHAPE, {}, threads=3), bands.Band.bind
+    real_init = bands.HaloBuffer.__init__
+
+    def init(buffer, plan):
+        real_init(buffer, plan)
+        buffer.rows[:] = 1e6  # what a new buffer holds must not reach a ring's margins
 
     def bind(band, images, rows):
         if rows.stop == SHAPE[0]:
@@ -97,6 +102,7 @@ def test_an_error_in_a_lower_band_is_raised_and_the_next_frame_is_right(program,
         real_bind(band, images, rows)
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(bands.HaloBuffer, "__init__", init)
         patch.setattr(bands.Band, "bind", bind)
         runner.run(graphs.inputs_for(SHAPE))
     assert_same_as_one_thread(program, runner)

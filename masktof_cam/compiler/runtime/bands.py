@@ -67,13 +67,18 @@ class HaloBuffer:
     def __init__(self, exchange: HaloExchange) -> None:
         self.exchange, self.rows = exchange, np.empty(exchange.buffer_floats, np.float32)
         self.job_words = self.rows.ctypes.data, exchange.copies.ctypes.data, len(exchange.copies)
-        self._notices: queue.SimpleQueue[None] = queue.SimpleQueue()  # lighter than an Event
+        self._notices: queue.SimpleQueue[bool] = queue.SimpleQueue()  # lighter than an Event
 
     def mark_filled(self) -> None:
-        self._notices.put(None)
+        self._notices.put(True)
 
-    def wait_until_filled(self) -> None:
-        self._notices.get()
+    def close(self) -> None:
+        """Ends the wait, also if the lower band failed before it filled the buffer."""
+        self._notices.put(False)
+
+    def wait_until_filled(self) -> bool:
+        """Returns False if it never will be."""
+        return self._notices.get()
 
 
 class Band:
@@ -121,7 +126,8 @@ class Band:
         if below:
             words[_STOP_ROWS] = array("q", map(min, words[_STOP_ROWS], below.exchange.stop_rows))
             self._run_until(below.exchange.times.start, entry)
-            below.wait_until_filled()
+            if not below.wait_until_filled():
+                return False  # its contents would spoil the rings' margins for later frames
         self._run_until(stop_time, entry, below)
         return not words[JobWord.IS_NOT_FINITE]
 

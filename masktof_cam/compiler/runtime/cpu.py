@@ -87,8 +87,8 @@ class CpuRunner:
                     is_finite = band.run(self._program.entry, above, below)
                 return is_finite, time.perf_counter() - started_s
             finally:
-                if above:  # even after an error, or the band above would wait for ever
-                    above.mark_filled()
+                if above:
+                    above.close()
 
         own, *shared = zip(self._bands, rows, [None, *buffers], [*buffers, None])
         # From the bottom up, so that no band waits for one that is queued behind it.
