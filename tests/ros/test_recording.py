@@ -97,7 +97,10 @@ def test_a_stored_version_1_recording_opens_whole():
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_finishes_the_file(spawn, tmp_path, number):
-    process = spawn("capture", "--source", "sim:wall", "-o", "a.mcap")
+    def restore_signal():  # Under nohup, the child would inherit an ignored SIGHUP.
+        signal.signal(number, signal.SIG_DFL)
+
+    process = spawn("capture", "--source", "sim:wall", "-o", "a.mcap", preexec_fn=restore_signal)
     wait_for_size(tmp_path / "a.mcap", 3 * FRAME_BYTES)
     process.send_signal(number)
     output, _ = process.communicate(timeout=60)
