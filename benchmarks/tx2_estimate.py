@@ -200,7 +200,7 @@ def main(names: tuple[str, ...]) -> None:
         with open_source("sim:frames=1" + (",mask" if model.info.mask else "")) as source:
             frame = next(iter(source))
         of_mask = whole_mask_inputs(model, source.info.registration, source.info.shape)
-        code = cuda_code(make_plan(graph, CUDA.most_fused_channels), Layout(640), True)
+        code = cuda_code(make_plan(graph, CUDA), Layout(640), True)
         work, kernels_s = on_the_gpu(code)
         copies_s = (2 + len(code.plan.outputs)) * 4 * PIXELS / COPY_BYTES_PER_S
         host_s, xyz_s = decode_and_points_seconds(frame, source.info)

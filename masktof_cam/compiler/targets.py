@@ -14,7 +14,7 @@ class Target:
     lanes: int  # pixels that a stage works on at once
     product_lanes: int  # the same in a stage with a product, where each weight should serve many
     most_sums: int  # outputs of a product that fit in the registers
-    most_fused_channels: int  # see `make_plan`
+    most_fused_channels: int  # a product with no more outputs computes its inputs as it needs them
     weights_at_once: int  # 4 where a multiplication can take its weight from any lane
     has_max_instruction: bool
     #: Where it is slow to pick every other pixel, a strided product takes two taps in one vector.
@@ -23,6 +23,8 @@ class Target:
     divides_quickly: bool = False
     #: So that each weight has a fixed address.
     unrolls_products: bool = False
+    #: Storing a value and loading it again costs about this many operations.
+    storing_cost: int = 4
 
 
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
@@ -33,4 +35,6 @@ AVX2 = Target(
 NEON = Target("NEON", _ARM, "cortex-a57", "", 4, 8, 12, 0, 4, True)
 CPU_TARGETS = {"avx2": AVX2, "avx512": AVX512, "neon": NEON}
 #: PTX 6.0 is old enough for the CUDA 10.2 of a TX2. Later drivers translate it for later GPUs.
-CUDA = Target("CUDA", "nvptx64-nvidia-cuda", "sm_50", "+ptx60", 1, 1, 72, 72, 4, True)
+CUDA = Target(
+    "CUDA", "nvptx64-nvidia-cuda", "sm_50", "+ptx60", 1, 1, 72, 72, 4, True, storing_cost=16
+)

@@ -43,7 +43,7 @@ def tool(name):
 
 
 def run_under_qemu(graph, shape, images, folder, qemu_flags=()):
-    code = cpu_code(make_plan(graph, targets.NEON.most_fused_channels), Layout(640), targets.NEON)
+    code = cpu_code(make_plan(graph, targets.NEON), Layout(640), targets.NEON)
     inputs = [
         cpu_input_values(node, images[node.name], shape, code.layout) for node in code.plan.inputs
     ]

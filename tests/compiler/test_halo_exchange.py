@@ -11,6 +11,7 @@ from masktof_cam.compiler.plan.schedule import Schedule
 from masktof_cam.compiler.plan.stages import make_plan
 from masktof_cam.compiler.runtime import bands
 from masktof_cam.compiler.runtime.cpu import CpuProgram
+from masktof_cam.compiler.targets import AVX2
 from masktof_cam.formats.model_files import load_model
 from masktof_cam.refine.compiled import lowered
 from tests.compiler import graphs
@@ -37,7 +38,7 @@ def assert_same_as_one_thread(program, runner, shape=SHAPE):
 @pytest.mark.parametrize("name", ["open-fast", "open"])
 def test_no_row_of_a_shipped_model_is_made_twice(name):
     graph = lowered(load_model(name).path.read_bytes(), {})
-    schedule = Schedule(make_plan(graph, 0), LAYOUT)
+    schedule = Schedule(make_plan(graph, AVX2), LAYOUT)
     for seam in range(200, 216):
         plan = plan_halo_exchange(schedule, LAYOUT, (480, 640), seam)
         lower = schedule.rows_for(range(seam, 480), 480)
@@ -47,7 +48,7 @@ def test_no_row_of_a_shipped_model_is_made_twice(name):
 @pytest.mark.parametrize("seed", range(12))
 def test_copies_stay_within_the_rings_and_the_buffer(seed):
     graph = graphs.lowered(graphs.of_many_operators(OPERATORS, seed + 3))
-    schedule = Schedule(make_plan(graph, 0), LAYOUT)
+    schedule = Schedule(make_plan(graph, AVX2), LAYOUT)
     for seam, width in ((64, 640), (77, 631), (102, 1)):
         plan = plan_halo_exchange(schedule, LAYOUT, (200, width), seam)
         time, in_ring, in_buffer, lines, step, length = (plan.copies[:, n] for n in Copy)

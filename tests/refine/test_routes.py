@@ -54,7 +54,7 @@ def test_the_default_is_compiled_for_the_cpu(name):
 def test_compiled_fast_reads_few_planes_of_the_mask_and_has_one_stem():
     model = load_model("fast")
     graph = compiled.lowered(model.path.read_bytes(), mask_input_channels(model))
-    plan = make_plan(graph, host_targets()[0].most_fused_channels)
+    plan = make_plan(graph, host_targets()[0])
     assert [node.channels for node in plan.inputs if node.is_fixed] == [4, 4]
     nodes = [node for stage in plan.stages for node in stage.computes]
     assert (16, 10, 4) in [node.weights.shape for node in nodes if isinstance(node, Product)]

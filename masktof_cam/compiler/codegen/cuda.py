@@ -65,6 +65,11 @@ def _activations(plan: Plan) -> set[Node]:
     return {node for node in written if node.channels > 1 and not border_of(node)} - others
 
 
+def _read_in_windows(plan: Plan) -> set[Node]:
+    """Each of their values is loaded many times, so converting it costs more than 16 bits save."""
+    return {node for stage in plan.stages for node, rows in stage.reads.items() if len(rows) > 2}
+
+
 def _fits_constant_memory(plan: Plan) -> bool:
     nodes = {node for stage in plan.stages for node in stage.computes}
     count = sum(node.weights.size for node in nodes if isinstance(node, Product))
@@ -114,7 +119,9 @@ def cuda_code(plan: Plan, layout: Layout, halves_activations: bool = False) -> C
         )
         for node in plan.stored
     }
-    halves = _activations(plan) if halves_activations and is_small else set()
+    halves = (
+        _activations(plan) - _read_in_windows(plan) if halves_activations and is_small else set()
+    )
     code = CudaCode("", weights.table(), plan, layout, [], margin_rows, halves)
     code.kernels.extend(_emit_kernel(module, each, code, weights, is_small) for each in plan.stages)
     if not is_small:

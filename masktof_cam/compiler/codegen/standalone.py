@@ -54,7 +54,7 @@ def standalone(
     graph: Graph, shape: tuple[int, int], varying: Sequence[str], fixed: Images, target: Target
 ) -> Standalone:
     layout, (height, width) = Layout.for_width(shape[1]), padded_shape(shape)
-    code = cpu_code(make_plan(graph, target.most_fused_channels), layout, target, "internal")
+    code = cpu_code(make_plan(graph, target), layout, target, "internal")
     module, entry, job_rows = code.module, code.module.functions[-1], 1 + len(code.schedule.stages)
     parameters = [FLOAT + "*"] * 2 + [INDEX] * 2 + [FLOAT + "*"] * len(varying)
     function = Function(module, "run_rows", parameters, "internal", result=INDEX)

@@ -21,9 +21,9 @@ from masktof_cam.compiler.graph.nodes import (
     Read,
     Stack,
 )
+from masktof_cam.compiler.targets import Target
 
-#: In operations. Storing a value and loading it again costs about this much.
-_COST_OF_STORING = 4
+_COST_OF_A_PRODUCT = 8  # in operations, beyond its multiplications
 _COSTLY_OPERATORS = {"Div": 4, "Sqrt": 4, "Softsign": 6, "Sigmoid": 16, "Tanh": 18}
 
 
@@ -72,7 +72,7 @@ def cost_of(nodes: Iterable[Node]) -> int:
 
     def own(node: Node) -> int:
         if isinstance(node, Product):
-            return 2 * _COST_OF_STORING + node.weights[0].size
+            return _COST_OF_A_PRODUCT + node.weights[0].size
         if isinstance(node, Map):
             return _COSTLY_OPERATORS.get(node.operator, 1)
         return int(isinstance(node, Read))
@@ -118,7 +118,7 @@ def _grouped(stored: Iterable[Node]) -> list[Stage]:
     ]
 
 
-def _shared_costly_nodes(stages: list[Stage], inputs: list[Input]) -> set[Node]:
+def _shared_costly_nodes(stages: list[Stage], inputs: list[Input], storing_cost: int) -> set[Node]:
     shared: set[Node] = set()
     stored: set[Node] = set(inputs)
     computed: set[Node] = set()
@@ -129,7 +129,7 @@ def _shared_costly_nodes(stages: list[Stage], inputs: list[Input]) -> set[Node]:
             node = pending.pop()
             if node in own or node in stored or isinstance(node, (Read, Constant)):
                 continue
-            if node in computed and node.scale and cost_of(walk([node], stored)) > _COST_OF_STORING:
+            if node in computed and node.scale and cost_of(walk([node], stored)) > storing_cost:
                 shared.add(node)
                 stored.add(node)
             else:
@@ -140,10 +140,10 @@ def _shared_costly_nodes(stages: list[Stage], inputs: list[Input]) -> set[Node]:
     return shared
 
 
-def make_plan(graph: Graph, most_fused_channels: int) -> Plan:
-    """A product with up to `most_fused_channels` outputs computes its inputs as it needs them."""
-    stored = _must_be_stored(graph, most_fused_channels)
-    stages = _grouped(stored | _shared_costly_nodes(_grouped(stored), graph.inputs))
+def make_plan(graph: Graph, target: Target) -> Plan:
+    stored = _must_be_stored(graph, target.most_fused_channels)
+    stored |= _shared_costly_nodes(_grouped(stored), graph.inputs, target.storing_cost)
+    stages = _grouped(stored)
     earlier: set[Node] = set(graph.inputs)
     for stage in stages:
         stage.computes = sorted(walk(stage.writes, earlier), key=lambda node: node.number)

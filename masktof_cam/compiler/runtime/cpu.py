@@ -29,7 +29,7 @@ class CpuProgram:
     """A graph as machine code, for frames of any height and up to some width."""
 
     def __init__(self, graph: Graph, layout: Layout, target: Target) -> None:
-        self.code = cpu_code(make_plan(graph, target.most_fused_channels), layout, target)
+        self.code = cpu_code(make_plan(graph, target), layout, target)
         self._loaded = LoadedCode(str(self.code.module), target)
         # ctypes lets go of the GIL for the length of the call.
         self.entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(self._loaded.address_of(ENTRY))

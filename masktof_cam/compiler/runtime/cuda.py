@@ -21,9 +21,7 @@ class CudaProgram:
     """A graph as PTX, for frames of any height and up to some width."""
 
     def __init__(self, graph: Graph, layout: Layout, halves_activations: bool = False) -> None:
-        self.code = cuda_code(
-            make_plan(graph, CUDA.most_fused_channels), layout, halves_activations
-        )
+        self.code = cuda_code(make_plan(graph, CUDA), layout, halves_activations)
         self.ptx = machine_code(self.code.text, CUDA)
 
     def runner(self, shape: tuple[int, int], constants: Images) -> CudaRunner:
