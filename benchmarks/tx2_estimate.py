@@ -104,15 +104,15 @@ def _bytes_moved(stage: Stage, code: CudaCode) -> int:
 def on_the_gpu(code: CudaCode) -> tuple[str, float]:
     """The work of the kernels, and their seconds."""
     totals, seconds = np.zeros(3), 0.0
-    for stage, text in zip(code.plan.stages, code.text.split("define ")[1:]):
-        threads = PIXELS // stage.scale**2
-        work = np.array(
-            [*(n * threads for n in _work_of_a_thread(text)), _bytes_moved(stage, code)]
-        )
+    scales = [*(stage.scale for stage in code.plan.stages), 1]
+    # The last kernel reads the amplitude as uint16, and writes it as floats.
+    sizes = [*(_bytes_moved(stage, code) for stage in code.plan.stages), (2 + 4) * PIXELS]
+    for scale, size, text in zip(scales, sizes, code.text.split("define ")[1:]):
+        work = np.array([*(n * PIXELS // scale**2 for n in _work_of_a_thread(text)), size])
         peaks = GPU_INSTRUCTIONS_PER_S, GPU_ACCESSES_PER_S, MEMORY_BYTES_PER_S
         totals, seconds = totals + work, seconds + max(work / peaks) / REACHED_SHARE + LAUNCH_S
     listed = "{:.0f} M instructions, {:.0f} M accesses, {:.0f} MB".format(*totals / 1e6)
-    return f"{len(code.kernels)} kernels, {listed}", seconds
+    return f"{len(scales)} kernels, {listed}", seconds
 
 
 def _cpu_seconds(executed: Mapping[str, float]) -> float:
@@ -202,7 +202,8 @@ def main(names: tuple[str, ...]) -> None:
         of_mask = whole_mask_inputs(model, source.info.registration, source.info.shape)
         code = cuda_code(make_plan(graph, CUDA), Layout(640), True)
         work, kernels_s = on_the_gpu(code)
-        copies_s = (2 + len(code.plan.outputs)) * 4 * PIXELS / COPY_BYTES_PER_S
+        copied_bytes = frame.depth_mm.nbytes * (1 + len(code.plan.outputs)) + frame.amplitude.nbytes
+        copies_s = copied_bytes / COPY_BYTES_PER_S
         host_s, xyz_s = decode_and_points_seconds(frame, source.info)
         cpu_s = on_the_cpu(graph, {**compiled.given(frame.depth_mm, frame.amplitude), **of_mask})
         wholes_s = (each_s + kernels_s + copies_s for each_s in (host_s, xyz_s))

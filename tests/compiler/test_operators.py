@@ -84,6 +84,7 @@ def test_inputs_may_be_whole_numbers_or_missing_and_a_bad_result_is_reported(gpu
         outputs, is_finite = runner.run({"a": counts})
         assert is_finite and np.allclose(outputs[0], 6e4 / counts, rtol=1e-6)
         assert not runner.run({"a": None}).is_finite and runner.run({"a": counts}).is_finite
+        assert not runner.run({"a": counts[:-1]}).is_finite  # its last row reads as 0 again
         with pytest.raises(ValueError, match="at most"):
             runner.run({"a": np.ones((20, 49), np.float32)})
         with pytest.raises(ValueError, match="cannot take"):

@@ -155,19 +155,28 @@ int cuMemsetD32_v2(uint64_t address, unsigned value, size_t count) {
     return SUCCESS;
 }
 
-int cuMemcpyHtoD_v2(uint64_t to, const void *from, size_t bytes) {
-    NEEDS_CONTEXT;
-    if (!is_allocated(to, bytes) || is_allocated((uint64_t)from, 1)) return breach(INVALID_VALUE);
-    memcpy((void *)to, from, bytes);
-    fake_uploaded_bytes += bytes;
-    return sticky_error;
-}
+typedef struct {
+    size_t srcXInBytes, srcY; int srcMemoryType; const void *srcHost; uint64_t srcDevice; void *srcArray; size_t srcPitch;
+    size_t dstXInBytes, dstY; int dstMemoryType; void *dstHost; uint64_t dstDevice; void *dstArray; size_t dstPitch;
+    size_t WidthInBytes, Height;
+} CUDA_MEMCPY2D;
+enum { HOST = 1, DEVICE = 2 };
 
-int cuMemcpyDtoH_v2(void *to, uint64_t from, size_t bytes) {
+int cuMemcpy2D_v2(const CUDA_MEMCPY2D *copy) {
     NEEDS_CONTEXT;
-    if (!is_allocated(from, bytes) || is_allocated((uint64_t)to, 1)) return breach(INVALID_VALUE);
-    memcpy(to, (void *)from, bytes);
-    fake_downloads++;
+    int is_upload = copy->srcMemoryType == HOST;
+    const char *from = is_upload ? copy->srcHost : (char *)copy->srcDevice;
+    char *to = is_upload ? (char *)copy->dstDevice : copy->dstHost;
+    size_t width = copy->WidthInBytes, pitch = is_upload ? copy->dstPitch : copy->srcPitch;
+    if (copy->srcMemoryType + copy->dstMemoryType != HOST + DEVICE || !width || !copy->Height ||
+        copy->srcXInBytes || copy->srcY || copy->dstXInBytes || copy->dstY ||
+        copy->srcPitch < width || copy->dstPitch < width ||
+        !is_allocated((uint64_t)(is_upload ? to : from), (copy->Height - 1) * pitch + width) ||
+        is_allocated((uint64_t)(is_upload ? from : to), 1))
+        return breach(INVALID_VALUE);
+    for (size_t y = 0; y < copy->Height; y++) memcpy(to + y * copy->dstPitch, from + y * copy->srcPitch, width);
+    fake_uploaded_bytes += is_upload * width * copy->Height;
+    fake_downloads += !is_upload;
     return sticky_error;
 }
 

@@ -67,7 +67,9 @@ def test_with_a_driver_the_default_is_the_gpu_from_any_thread(name, gpu):
     gpu["uploaded_bytes"] = gpu["downloads"] = 0
     with ThreadPoolExecutor(1) as other:
         other.submit(assert_gives_onnx_runtimes_result, refiner, name).result()
-    assert gpu["uploaded_bytes"] == 2 * 96 * 672 * 4  # depth and amplitude, but not the mask
+    assert (
+        gpu["uploaded_bytes"] == 2 * FRAME.depth_mm.nbytes
+    )  # depth and amplitude, but not the mask
     assert gpu["downloads"] == 1
 
 

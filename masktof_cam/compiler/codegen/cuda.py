@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import Iterator, NamedTuple
 
 import numpy as np
 
-from masktof_cam.compiler.codegen.ir import FLOAT, HALF, INDEX, Function, Module, Value
+from masktof_cam.compiler.codegen.ir import FLOAT, HALF, INDEX, Function, Module, Value, constant
 from masktof_cam.compiler.codegen.stage import Place, StageCode, source_row
 from masktof_cam.compiler.graph.nodes import Constant, Node, Product
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, Weights
@@ -26,9 +26,14 @@ _CONSTANT_FLOATS = 16384
 _CONSTANT_TYPE = f"[{4 * _CONSTANT_FLOATS} x i8]"
 _WITH_CONSTANT_WEIGHTS = dataclasses.replace(CUDA, weights_at_once=1, unrolls_products=True)
 
+#: Turns an image of uint16 into floats. It takes rows, columns, and each side's pitch and address.
+WIDENING_KERNEL = "widen"
+
 
 class Kernel(NamedTuple):
-    """Its arguments are its rows, its columns, the weights, and then each of `nodes`."""
+    """Its arguments are its rows and columns, the frame's own, the weights, a flag that it sets if
+    an output is not finite, and then each of `nodes`.
+    """
 
     name: str
     scale: int
@@ -55,6 +60,31 @@ def _thread_position(function: Function, axis: str, block_side: int) -> Value:
     )
     position = function.binary("add", function.binary("mul", block, block_side), thread)
     return function.cast("zext", position, INDEX)
+
+
+def _is_within(function: Function, x: Value, y: Value, height: Value, width: Value) -> Value:
+    return function.binary(
+        "and", function.compare("ult", x, width), function.compare("ult", y, height)
+    )
+
+
+@contextlib.contextmanager
+def _each_position(function: Function) -> Iterator[tuple[Value, Value]]:
+    """A thread's x and y, if they lie within the kernel's first two arguments."""
+    x, y = (_thread_position(function, *each) for each in zip("xy", BLOCK))
+    with function.only_if(_is_within(function, x, y, *function.arguments[:2])):
+        yield x, y
+
+
+def _emit_widening(module: Module) -> None:
+    parameters = [INDEX, INDEX, INDEX, "i16* noalias readonly", INDEX, "float* noalias"]
+    function = Function(module, WIDENING_KERNEL, parameters, "ptx_kernel")
+    with _each_position(function) as (x, y):
+        source, target = (
+            function.offset(image, function.binary("mul", y, pitch), x)
+            for pitch, image in (function.arguments[2:4], function.arguments[4:])
+        )
+        function.store(function.cast("uitofp", function.load(source, 1, 2), FLOAT), target)
 
 
 def _activations(plan: Plan) -> set[Node]:
@@ -86,17 +116,13 @@ def _emit_kernel(
         + ("* noalias readonly" if node in stage.reads else "* noalias")
         for node in kernel.nodes
     ]
-    parameters = [INDEX, INDEX, "float* noalias readonly", *pointers]
+    parameters = [*[INDEX] * 4, "float* noalias readonly", "float*", *pointers]
     function = Function(module, kernel.name, parameters, "ptx_kernel")
-    height, width, table, *images = function.arguments
+    frame_height, frame_width, table, flag, *images = function.arguments[2:]
     if is_constant:
         start = Value(f"{_CONSTANT_TYPE} addrspace(4)*", 1, "@weights")
         table = function.cast("addrspacecast", start, FLOAT + "*")
-    x, y = (_thread_position(function, *each) for each in zip("xy", BLOCK))
-    is_inside = function.binary(
-        "and", function.compare("ult", x, width), function.compare("ult", y, height)
-    )
-    with function.only_if(is_inside):
+    with _each_position(function) as (x, y):
         rows = {}
         for node, image in zip(kernel.nodes, images):
             pitch = code.layout.row(node)
@@ -107,6 +133,12 @@ def _emit_kernel(
         place = Place(y, table, rows, lambda _lanes: contextlib.nullcontext(x))
         target = _WITH_CONSTANT_WEIGHTS if is_constant else CUDA
         StageCode(function, stage, place, code.layout, weights, target).emit()
+        for node in (node for node in stage.writes if node in code.plan.outputs.values()):
+            size = function.math("fabs", function.load(function.offset(rows[node, 0], x)))
+            is_bad = function.compare("uge", size, float("inf"))
+            is_in_frame = _is_within(function, x, y, frame_height, frame_width)
+            with function.only_if(function.binary("and", is_bad, is_in_frame)):
+                function.store(constant(1, FLOAT), flag)
     return kernel
 
 
@@ -119,11 +151,15 @@ def cuda_code(plan: Plan, layout: Layout, halves_activations: bool = False) -> C
         )
         for node in plan.stored
     }
+    # Outputs of one size can be downloaded as one array.
+    outputs = plan.outputs.values()
+    margin_rows.update(dict.fromkeys(outputs, max(margin_rows[node] for node in outputs)))
     halves = (
         _activations(plan) - _read_in_windows(plan) if halves_activations and is_small else set()
     )
     code = CudaCode("", weights.table(), plan, layout, [], margin_rows, halves)
     code.kernels.extend(_emit_kernel(module, each, code, weights, is_small) for each in plan.stages)
+    _emit_widening(module)
     if not is_small:
         return code._replace(text=str(module), weights=weights.table())
     data = "\\" + weights.table().tobytes().ljust(4 * _CONSTANT_FLOATS, b"\0").hex("\\")

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 
 from masktof_cam.compiler import limits
-from masktof_cam.compiler.codegen.cuda import BLOCK, cuda_code
+from masktof_cam.compiler.codegen.cuda import BLOCK, WIDENING_KERNEL, cuda_code
 from masktof_cam.compiler.codegen.machine_code import machine_code
 from masktof_cam.compiler.graph.nodes import Graph, Input, Node
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, padded_shape
@@ -29,74 +29,88 @@ class CudaProgram:
 
 
 class CudaRunner:
-    """For frames of one size, from one thread at a time. `constants` go to the GPU once."""
+    """For frames of one size, from one thread at a time. `constants` go to the GPU once.
+
+    Images go straight to their rows and back, as a pass over them is slow on a TX2's CPU.
+    """
 
     def __init__(self, program: CudaProgram, shape: tuple[int, int], constants: Images) -> None:
         code = self._code = program.code
         code.layout.check_frame(shape)
         self._shape, (height, width) = shape, padded_shape(shape)
-        sizes = {
-            node: (height // node.scale + 2 * rows) * code.layout.row(node) * code.bytes_of(node)
+        self._floats = {
+            node: (height // node.scale + 2 * rows) * self._pitch_bytes(node) // 4
             for node, rows in code.margin_rows.items()
         }
-        limits.at_most(sum(sizes.values()), limits.MAX_GPU_BYTES, "bytes at this frame size")
+        total_bytes = 4 * sum(self._floats.values())
+        limits.at_most(total_bytes, limits.MAX_GPU_BYTES, "bytes at this frame size")
         device = self._device = Device()
         weakref.finalize(self, device.close)
         self._varying = [node for node in code.plan.inputs if node.name not in constants]
-        self._on_host = {node: self._host_rows(node) for node in self._varying}
-        # The outputs lie one after another, so that one copy brings them all.
-        outputs = list(dict.fromkeys(code.plan.outputs.values()))
-        starts = np.cumsum([0, *(sizes.pop(node) for node in outputs)]).tolist()
-        self._downloaded = np.empty(starts[-1] // 4, np.float32)
-        self._outputs = []
-        for node in code.plan.outputs.values():
-            first = starts[outputs.index(node)] // 4 + code.margin_rows[node] * code.layout.row(
-                node
-            )
-            rows = self._downloaded[first:][: height * code.layout.row(node)].reshape(height, -1)
-            self._outputs.append(rows[: shape[0], MARGIN : MARGIN + shape[1]])
+        self._last_shapes: dict[Node, tuple[int, ...]] = {}
+        self._outputs = list(dict.fromkeys(code.plan.outputs.values()))
         with device.current():
-            functions = device.load_kernels(program.ptx, [kernel.name for kernel in code.kernels])
+            names = [WIDENING_KERNEL, *(kernel.name for kernel in code.kernels)]
+            self._widening, *functions = device.load_kernels(program.ptx, names)
             self._addresses = {
-                node: device.allocate(size // 4, border_of(node)) for node, size in sizes.items()
+                node: device.allocate(count, border_of(node))
+                for node, count in self._floats.items()
+                if node not in self._outputs
             }
-            self._first_output = device.allocate(len(self._downloaded), 0)
-            self._addresses.update(zip(outputs, (self._first_output + n for n in starts)))
+            self._flag = self._allocate_outputs()
+            self._counts = device.allocate(height * width // 2, 0)  # a plane of uint16
             weights = device.allocate(len(code.weights), 0)
-            device.upload(weights, code.weights)
+            device.upload(code.weights[None], weights, code.weights.nbytes)
             for node in code.plan.inputs:
                 if node.name in constants:
-                    self._upload(node, constants[node.name], self._host_rows(node))
+                    self._upload(node, constants[node.name])
         self._launches = []
         for kernel, function in zip(code.kernels, functions):
             size = height // kernel.scale, width // kernel.scale
-            arguments = [*size, weights, *(self._addresses[node] for node in kernel.nodes)]
+            images = (self._addresses[node] for node in kernel.nodes)
+            arguments = [*size, *shape, weights, self._flag, *images]
             self._launches.append(Launch(function, size, BLOCK, arguments))
 
-    def _host_rows(self, node: Node) -> np.ndarray:
-        """Laid out as on the GPU, so that one plain copy moves them."""
-        rows = padded_shape(self._shape)[0] // node.scale
-        return np.zeros((rows, node.channels, self._code.layout.line(node)), np.float32)
+    def _pitch_bytes(self, node: Node) -> int:
+        return self._code.layout.row(node) * self._code.bytes_of(node)
 
-    def _first_row(self, node: Node) -> int:
-        return self._addresses[node] + 4 * self._code.margin_rows[node] * self._code.layout.row(
-            node
-        )
+    def _allocate_outputs(self) -> int:
+        """One after another, so that one copy brings all. Gives the flag, in a row after them."""
+        one = self._outputs[0]
+        count = len(self._outputs) * self._floats[one]
+        start = self._device.allocate(count + self._code.layout.row(one), 0)
+        for n, node in enumerate(self._outputs):
+            self._addresses[node] = start + 4 * n * self._floats[one]
+        return start + 4 * (count + MARGIN)
 
-    def _upload(self, node: Input, image: np.ndarray | None, on_host: np.ndarray) -> None:
-        image = input_values(node, image, self._shape)
-        _, rows, columns = image.shape
-        on_host[:rows, :, MARGIN : MARGIN + columns] = image.transpose(1, 0, 2)
-        on_host[:rows, :, MARGIN + columns :] = on_host[rows:] = 0
-        self._device.upload(self._first_row(node), on_host)
+    def _upload(self, node: Input, image: np.ndarray | None) -> None:
+        device, code, image = self._device, self._code, input_values(node, image, self._shape)
+        if self._last_shapes.get(node, image.shape) != image.shape:
+            device.fill(self._addresses[node], self._floats[node], 0)
+        self._last_shapes[node], pitch_bytes = image.shape, self._pitch_bytes(node)
+        first = self._addresses[node] + code.margin_rows[node] * pitch_bytes + 4 * MARGIN
+        for channel, plane in enumerate(image if image.size else ()):
+            address = first + 4 * channel * code.layout.line(node)
+            if plane.dtype == np.float32:
+                device.upload(plane, address, pitch_bytes)
+            else:
+                device.upload(plane, self._counts, plane[0].nbytes)
+                arguments = [*plane.shape, plane.shape[1], self._counts, pitch_bytes // 4, address]
+                device.launch(Launch(self._widening, plane.shape, BLOCK, arguments))
 
     def run(self, images: Images) -> Result:
-        device = self._device
+        device, code, (height, width) = self._device, self._code, self._shape
+        one, margin = self._outputs[0], code.margin_rows[self._outputs[0]]
+        rows_each = padded_shape(self._shape)[0] + 2 * margin
+        rows = np.empty((len(self._outputs) * rows_each + 1, width), np.float32)
         with device.current():
+            device.fill(self._flag, 1, 0)
             for source in self._varying:
-                self._upload(source, images[source.name], self._on_host[source])
+                self._upload(source, images[source.name])
             for launch in self._launches:
                 device.launch(launch)
-            device.download(self._downloaded, self._first_output)
-        outputs = np.stack(self._outputs)
-        return Result(outputs, bool(np.isfinite(outputs).all()))
+            device.download(rows, self._addresses[one] + 4 * MARGIN, self._pitch_bytes(one))
+        planes = rows[:-1].reshape(-1, rows_each, width)[:, margin : margin + height]
+        if len(planes) < len(code.plan.outputs):
+            planes = planes[[self._outputs.index(node) for node in code.plan.outputs.values()]]
+        return Result(planes, not rows[-1, 0])

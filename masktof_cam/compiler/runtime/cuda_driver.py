@@ -15,6 +15,32 @@ from masktof_cam.compiler.limits import NotCompiledError, require
 
 _CAPABILITY_ATTRIBUTES = 75, 76  # major and minor
 _LEAST_CAPABILITY = 5, 0
+_ON_HOST, _ON_DEVICE = 1, 2
+
+
+class _Rows(ctypes.Structure):
+    """Either half of a CUDA_MEMCPY2D."""
+
+    _fields_ = (
+        ("x_bytes", c_size_t),
+        ("y", c_size_t),
+        ("memory_type", c_int),
+        ("host", c_void_p),
+        ("device", c_uint64),
+        ("array", c_void_p),
+        ("pitch_bytes", c_size_t),
+    )
+
+
+class _Copy(ctypes.Structure):
+    _fields_ = (
+        ("source", _Rows),
+        ("target", _Rows),
+        ("width_bytes", c_size_t),
+        ("height", c_size_t),
+    )
+
+
 _SIGNATURES: dict[str, list[Any]] = {
     "cuInit": [c_uint],
     "cuGetErrorName": [c_int, POINTER(c_char_p)],
@@ -29,8 +55,7 @@ _SIGNATURES: dict[str, list[Any]] = {
     "cuMemAlloc_v2": [POINTER(c_uint64), c_size_t],
     "cuMemFree_v2": [c_uint64],
     "cuMemsetD32_v2": [c_uint64, c_uint, c_size_t],
-    "cuMemcpyHtoD_v2": [c_uint64, c_void_p, c_size_t],
-    "cuMemcpyDtoH_v2": [c_void_p, c_uint64, c_size_t],
+    "cuMemcpy2D_v2": [POINTER(_Copy)],
     "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, POINTER(c_void_p), POINTER(c_void_p)],
 }
 #: By the driver's file. Making a context is slow, so it is kept for as long as the process lives.
@@ -104,15 +129,26 @@ class Device:
         address = c_uint64()
         self._call("cuMemAlloc_v2", byref(address), 4 * count)
         self._to_free.append(("cuMemFree_v2", address))
-        self._call("cuMemsetD32_v2", address, int(np.float32(value).view(np.uint32)), count)
+        self.fill(address.value, count, value)
         return address.value
 
-    def upload(self, address: int, array: np.ndarray) -> None:
-        self._call("cuMemcpyHtoD_v2", address, array.ctypes.data, array.nbytes)
+    def fill(self, address: int, count: int, value: float) -> None:
+        self._call("cuMemsetD32_v2", address, int(np.float32(value).view(np.uint32)), count)
 
-    def download(self, array: np.ndarray, address: int) -> None:
+    def _copy(self, rows: np.ndarray, address: int, pitch_bytes: int, is_upload: bool) -> None:
+        width_bytes = rows[0].nbytes
+        host = _Rows(memory_type=_ON_HOST, host=rows.ctypes.data, pitch_bytes=width_bytes)
+        device = _Rows(memory_type=_ON_DEVICE, device=address, pitch_bytes=pitch_bytes)
+        ends = (host, device) if is_upload else (device, host)
+        self._call("cuMemcpy2D_v2", byref(_Copy(*ends, width_bytes, len(rows))))
+
+    def upload(self, rows: np.ndarray, address: int, pitch_bytes: int) -> None:
+        """From a contiguous 2D array, to rows that start that far apart."""
+        self._copy(rows, address, pitch_bytes, is_upload=True)
+
+    def download(self, rows: np.ndarray, address: int, pitch_bytes: int) -> None:
         """It waits for the kernels before it, and reports their failures."""
-        self._call("cuMemcpyDtoH_v2", array.ctypes.data, address, array.nbytes)
+        self._copy(rows, address, pitch_bytes, is_upload=False)
 
     def launch(self, launch: Launch) -> None:
         self._call(
