@@ -131,3 +131,21 @@ def test_a_convolution_that_is_split_by_its_planes_is_one_product(sides, stride,
     inputs = graphs.inputs_for(shape)
     outputs = program.runner(shape, {}).run(inputs).outputs
     graphs.assert_agrees(outputs, graphs.expected(model, inputs))
+
+
+@pytest.mark.parametrize("target", CPUS, ids=lambda target: target.name)
+def test_planes_that_only_a_branch_reads_are_computed_inside_it(target):
+    builder, shape = graphs.Builder(0), (35, 70)
+    kernel, bias = builder.random(8, 4, 2, 2), builder.random(4)
+    head = builder.add("ConvTranspose", "c", kernel, bias, strides=[2, 2], layout=(4, 1))
+    last = builder.add("Split", head, np.array([1] * 4), axis=1, layout=(1, 1))
+    builder.nodes[-1].output[:] = ["test", "branch", "both", last]
+    builder.layouts.update(dict.fromkeys(["test", "branch", "both"], (1, 1)))
+    arm = builder.add("Tanh", builder.add("Mul", builder.add("Sub", "branch", "both"), last))
+    chosen = builder.add("Where", builder.add("Greater", "test", np.float32([2])), arm, "both")
+    model, inputs = builder.model(builder.as_output(chosen)), graphs.inputs_for(shape)
+    program = CpuProgram(graphs.lowered(model), Layout(640), target)
+    assert program.code.plan.stages[0].skipped == {*range(4, 8), *range(12, 16)}
+    for threads in (1, 3):
+        outputs = program.runner(shape, {}, threads).run(inputs).outputs
+        graphs.assert_agrees(outputs, graphs.expected(model, inputs))

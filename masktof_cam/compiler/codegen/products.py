@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Callable, NamedTuple
+import itertools
+from typing import Callable, Iterator, NamedTuple
 
 import numpy as np
 
 from masktof_cam.compiler.codegen.ir import Function, Value
 from masktof_cam.compiler.graph.nodes import Node, Product, Read
 from masktof_cam.compiler.plan.layout import ChannelIndex, Weights
+from masktof_cam.compiler.plan.stages import Stage
 from masktof_cam.compiler.targets import Target
 
 #: With fewer sums under way than this, each waits for its own last multiplication.
@@ -24,9 +26,17 @@ class Group(NamedTuple):
     first_channel: Value | None
 
 
-def channel_groups(channels: int, target: Target) -> list[range]:
-    """One or two runs of channels. A run's step is how many of them are computed together."""
-    most = target.most_sums
+def channel_groups(stage: Stage, target: Target) -> Iterator[range]:
+    """Runs of the channels that it makes. A run's step is how many are computed together."""
+    for is_skipped, channels in itertools.groupby(
+        range(stage.channels), stage.skipped.__contains__
+    ):
+        first, *others = channels
+        for run in () if is_skipped else _even_groups(1 + len(others), target.most_sums):
+            yield range(first + run.start, first + run.stop, run.step)
+
+
+def _even_groups(channels: int, most: int) -> list[range]:
     even = max(n for n in range(1, most + 1) if channels % n == 0)
     if even >= _ENOUGH_SUMS:
         return [range(0, channels, even)]
@@ -77,6 +87,23 @@ class GroupSums:
 
         halves = [[*map(added, self._sums(group, read, 2))] for read in (read_first, read_second)]
         return [function.shuffle(first, second, range(lanes)) for first, second in zip(*halves)]
+
+    def by_places(self, node: Read, y: Value, read: Callable[[int], Value]) -> Value:
+        """One unpacked plane of a product. `read` gives a channel of its input, enlarged."""
+        function, product = self._function, node.source
+        assert isinstance(product, Product)
+        rows = np.c_[product.bias, product.weights[..., 0]][node.first_channel :][:4]
+        # For even rows and then odd ones, each weight of an even column and of an odd one.
+        weights = rows.reshape(2, 2, -1).transpose(0, 2, 1)
+        table = function.offset(
+            self._table,
+            function.binary("mul", function.binary("and", y, 1), weights[0].size),
+            self._weights.place(node, weights),
+        )
+        total, *factors = self._vectors(table, 0, rows.shape[1], 2)
+        for channel, factor in enumerate(factors):
+            total = function.math("fma", read(channel), factor, total)
+        return total
 
     def _sums(self, group: Group, read: Reader, taps_at_once: int) -> list[Value]:
         """One pass over the input channels."""

@@ -72,7 +72,7 @@ class StageCode:
                         self._store(self._value(plane, _ONLY), node, _ONLY.plus(n))
         elif stage.has_product:
             with self._place.columns(self._lanes) as self._x:
-                for run in channel_groups(stage.channels, self._target):
+                for run in channel_groups(stage, self._target):
                     self._emit_groups(stage.writes[0], run)
         else:  # one channel at a time, so that its weights stay in registers
             with function.loop(0, stage.channels) as loop:
@@ -144,6 +144,12 @@ class StageCode:
 
     def _read(self, node: Read, channel: ChannelIndex) -> Value:
         function, source, lanes = self._function, node.source, self._lanes
+        if node in self._stage.deferred:
+            (tap,) = source.inputs
+            enlarged = Read((tap,), tap.channels, node.scale, 0, 0, 0, is_unpacking=False)
+            return self._sums().by_places(
+                node, self._place.y, lambda n: self._enlarged(enlarged, _ONLY.plus(n))
+            )
         if node.scale < source.scale:
             return self._enlarged(node, channel)
         if node.scale > source.scale:
@@ -206,10 +212,14 @@ class StageCode:
             chosen[0] = arithmetic.apply("Where", test, self._value(node.inputs[1], channel), no)
         return chosen[0]
 
+    def _sums(self) -> GroupSums:
+        table = self._place.weights
+        return GroupSums(self._function, table, self._weights, self._target, self._lanes)
+
     def _product(self, node: Product, channel: ChannelIndex) -> Value:
         """Computes a whole group of outputs."""
         function, lanes = self._function, self._lanes
-        sums = GroupSums(function, self._place.weights, self._weights, self._target, lanes)
+        sums = self._sums()
 
         def one_tap(tap: Node, source: ChannelIndex) -> Value:
             return self._arithmetic.number(self._value(tap, source))

@@ -35,6 +35,10 @@ class Stage:
     computes: list[Node] = field(default_factory=list)
     #: Each stored node that it reads, and the rows: below its own, in that node's pixels.
     reads: dict[Node, set[int]] = field(default_factory=dict)
+    #: Reads of a product that it computes itself, from that product's input.
+    deferred: set[Read] = field(default_factory=set)
+    #: Channels of its product that it leaves to the stages that read them.
+    skipped: set[int] = field(default_factory=set)
 
     @property
     def has_product(self) -> bool:
@@ -140,6 +144,37 @@ def _shared_costly_nodes(stages: list[Stage], inputs: list[Input], storing_cost:
     return shared
 
 
+def _outside_branches(stage: Stage) -> set[Node]:
+    """What every pixel needs: all that is not only in the first arm of a choice."""
+    needed = set(stage.writes)
+    for node in reversed(stage.computes):
+        if node in needed and not isinstance(node, Read):
+            is_choice = isinstance(node, Map) and node.operator == "Where"
+            needed.update(node.inputs[::2] if is_choice else node.inputs)
+    return needed
+
+
+def _defer_planes(maker: Stage, stages: list[Stage]) -> None:
+    """A plane of a transposed convolution that only branches read is computed inside them."""
+    product = maker.writes[0]
+    if not isinstance(product, Product) or product.inputs != tuple(maker.reads):
+        return
+    users = [(stage, node) for stage in stages for node in stage.computes if product in node.inputs]
+    deferred, skipped = [], set(range(product.channels))
+    for stage, node in users:
+        if not (isinstance(node, Read) and node.is_unpacking and node.channels == 1):
+            return
+        if node in _outside_branches(stage):
+            skipped -= set(range(node.first_channel, node.first_channel + 4))
+        else:
+            deferred.append((stage, node))
+    if len(product.inputs) == 1 and len(skipped) < product.channels:
+        maker.skipped = skipped
+        for stage, node in deferred:
+            stage.deferred.add(node)
+            stage.reads.setdefault(product.inputs[0], set()).add(0)
+
+
 def make_plan(graph: Graph, target: Target) -> Plan:
     stored = _must_be_stored(graph, target.most_fused_channels)
     stored |= _shared_costly_nodes(_grouped(stored), graph.inputs, target.storing_cost)
@@ -154,5 +189,8 @@ def make_plan(graph: Graph, target: Target) -> Plan:
                 for source in filter(earlier.__contains__, node.inputs):
                     stage.reads.setdefault(source, set()).add(0)
         earlier.update(stage.writes)
+    if target.lanes > 1:  # a GPU's threads would each load other weights
+        for stage in stages:
+            _defer_planes(stage, stages)
     used = {*graph.outputs.values(), *(node for stage in stages for node in stage.reads)}
     return Plan([node for node in graph.inputs if node in used], stages, graph.outputs)
