@@ -54,6 +54,13 @@ _OPTIONS = [
     _range("--depth-mm", 100, 20_000, "The distance of the background."),
     _range("--frequency-mhz", 1, 1000, "The modulation frequency."),
     _setting(
+        _CAMERA,
+        "--wrong-turn-share",
+        type=options.Number(0, 1),
+        help="Of the training images with a wide gap, the share in which a band along it is "
+        "unwrapped wrongly.",
+    ),
+    _setting(
         _MASKS,
         "--mask",
         help="none for an ordinary camera, any for a model that takes every mask, or one mask: "
@@ -151,7 +158,8 @@ def _inherited(start_from: str) -> dict[str, Any]:
     if start_from in SHIPPED_RECIPES:
         return {**_from_file(start_from), "steps": _ADAPTING_STEPS, "scenes": _ADAPTING_STEPS}
     stored = Checkpoint.read(weights_path(start_from)).options
-    names = "arch", *CAMERA_FIELDS, *(["mask"] if stored.get("mask") == ANY_MASK else [])
+    any_mask = ["mask"] if stored.get("mask") == ANY_MASK else []
+    names = "arch", *CAMERA_FIELDS, "wrong_turn_share", *any_mask
     return {name: stored[name] for name in names if name in stored}
 
 

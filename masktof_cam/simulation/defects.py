@@ -84,6 +84,19 @@ def _unwrapping_guide_mm(
     return guide_mm
 
 
+def _guide_by_the_nearer_surface_mm(
+    mixture: real_lens.Mixture, samples_mm: np.ndarray, range_mm: float, rng: Rng
+) -> np.ndarray:
+    """A little light from a nearer surface decides the turn, long before it decides the phase.
+
+    A band of the background along an edge then reads whole turns short.
+    """
+    own_mm, near_mm = samples_mm.max(0), cv2.erode(samples_mm.min(0), np.ones((7, 7), np.uint8))
+    pull_mm = own_mm - mixture.mean_depth_mm
+    follows_near = pull_mm > (own_mm - near_mm) * log_uniform(rng, 0.03, 0.4)
+    return np.where(follows_near, np.maximum(near_mm, range_mm / 2), mixture.mean_depth_mm)
+
+
 def _wrong_depths_mm(own_mm: np.ndarray, range_mm: float, rng: Rng) -> np.ndarray:
     """All off by the same distance or by whole turns, all at one depth, or at random."""
     count, typical_mm, kind = len(own_mm), float(np.median(own_mm)), rng.random()
@@ -179,7 +192,11 @@ def _noise_behind_a_mask(throughput: np.ndarray, rng: Rng) -> np.ndarray:
 
 
 def random_capture(
-    patch: Surfaces, ranges: CameraRanges, rng: Rng, throughput: np.ndarray | None = None
+    patch: Surfaces,
+    ranges: CameraRanges,
+    rng: Rng,
+    throughput: np.ndarray | None = None,
+    wrong_turn_share: float = 0.0,
 ) -> Capture:
     """Give a square patch a size, and look at it, perhaps with a mask's share of the light."""
     is_logarithmic = rng.random() < 0.5
@@ -189,6 +206,8 @@ def random_capture(
     scale = max(back_mm / 1000, _NEAREST_SHARE * ranges.depth_mm[0] / float(patch.depth_mm.min()))
     albedo = patch.albedo
     has_wide_gap = patch.depth_mm.min() < 300
+    # In clutter, such a band would look like a thing. A share of 0 draws no number.
+    has_wrong_turns = has_wide_gap and wrong_turn_share > 0 and rng.random() < wrong_turn_share
     if rng.random() < (0.7 if has_wide_gap else 0.07):  # dark things before pale ones
         albedo = albedo * (patch.depth_mm / np.median(patch.depth_mm[::7, ::7])) ** np.float32(
             rng.uniform(1.1, 2.3)
@@ -197,7 +216,7 @@ def random_capture(
     camera, span_mm = _random_camera(ranges, rng), float(np.ptp(surfaces.depth_mm))
     if span_mm > 0.4 * back_mm and rng.random() < (0.7 if has_wide_gap else 0.15):
         # Across most of a turn of phase, mixed pixels read nearer than both surfaces: a false lip.
-        range_mm = span_mm * rng.uniform(0.8, 1.5)
+        range_mm = span_mm * rng.uniform(*((0.4, 1.1) if has_wrong_turns else (0.8, 1.5)))
         frequency_mhz = float(np.clip(phase_range_mm(1e6) / range_mm, *ranges.frequency_mhz))
         camera = dataclasses.replace(camera, frequency_hz=frequency_mhz * 1e6)
     if rng.random() < 0.06:  # a decimated or rendered image, in which nothing is mixed
@@ -211,7 +230,8 @@ def random_capture(
     samples_mm = surfaces.by_pixel()
     size, range_mm = samples_mm.shape[-1], phase_range_mm(camera.frequency_hz)
     mixture = real_lens.mix(surfaces, camera)
-    guide_mm = _unwrapping_guide_mm(mixture, samples_mm, range_mm, rng)
+    guide = _guide_by_the_nearer_surface_mm if has_wrong_turns else _unwrapping_guide_mm
+    guide_mm = guide(mixture, samples_mm, range_mm, rng)
     noise = _noise(rng, size)
     if rng.random() < 0.2:  # read noise and ambient light, which swamp dark pixels
         noise *= np.sqrt(1 + log_uniform(rng, 0.05, 0.6) / (np.abs(mixture.phasor) + 0.02))

@@ -48,6 +48,7 @@ class Recipe:
     noise_percent: Range = CameraRanges.noise_percent
     depth_mm: Range = CameraRanges.depth_mm
     frequency_mhz: Range = CameraRanges.frequency_mhz
+    wrong_turn_share: float = 0.0
 
     @property
     def camera(self) -> CameraRanges:

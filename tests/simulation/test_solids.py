@@ -73,3 +73,17 @@ def test_the_simulator_has_solids_behind_a_distorting_lens():
         < 10
         < (first.truth_mm != moved.truth_mm).sum()
     )
+
+
+def test_wrong_turns_put_a_band_of_the_wall_a_whole_turn_short():
+    depth_mm = np.float32(np.where(np.indices((96, 96))[1] < 48, 250, 1000))
+    patch = Surfaces(depth_mm, np.sqrt(depth_mm / 4000), 3)
+    ranges = CameraRanges((1, 1), (0.02, 0.02), (2500, 2500), (60, 60))  # 1075 before 4300 mm
+
+    def bands(share):
+        seeds = map(np.random.default_rng, range(100))
+        captures = (defects.random_capture(patch, ranges, rng, None, share) for rng in seeds)
+        is_short = [np.abs(each.depth_mm - (4300 - 2498)) < 100 for each in captures]
+        return sum(each.mean(0).max() > 0.8 for each in is_short)
+
+    assert bands(1) > 10 > 4 * bands(0)

@@ -22,6 +22,7 @@ class ScenePool:
         self._patch_count = max(1, round(recipe.scenes * recipe.share_defocused))
         self._surfaces_count = max(1, recipe.scenes - self._patch_count)
         self._seed, self._camera = recipe.seed, recipe.camera
+        self._wrong_turn_share = recipe.wrong_turn_share
         self._patches: dict[int, layers.Patch] = {}
         self._surfaces: dict[int, Surfaces] = {}
         self._fields = [
@@ -49,7 +50,9 @@ class ScenePool:
         if number not in self._surfaces:
             own = np.random.default_rng([self._seed, number, 2])
             self._surfaces[number] = clutter.random_surfaces(own, PATCH_PX)
-        return defects.random_capture(self._surfaces[number], self._camera, rng, throughput)
+        return defects.random_capture(
+            self._surfaces[number], self._camera, rng, throughput, self._wrong_turn_share
+        )
 
 
 def _random_crop(field: LightField, rng: np.random.Generator) -> Shot:
