@@ -46,7 +46,14 @@ ARCHITECTURES = {
         by_pixel=None,
     ),
 }
+# As accurate as `fast` for less work. Checkpoints and the mask rig's small model still have that.
+ARCHITECTURES["slim"] = dataclasses.replace(
+    ARCHITECTURES["fast"],
+    planes=tuple(name for name in ARCHITECTURES["fast"].planes if name != "brightness"),
+    layers=dataclasses.replace(ARCHITECTURES["fast"].layers, down="s"),
+)
 MASKED_ARCHITECTURES = {
+    "slim": dataclasses.replace(ARCHITECTURES["slim"], aperture_terms=4, aperture_summaries=4),
     # It sees and decides a little less, to make up for the time that reading the mask takes.
     "fast": dataclasses.replace(
         ARCHITECTURES["fast"],

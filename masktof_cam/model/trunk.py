@@ -15,6 +15,7 @@ class Layers:
     # Residual blocks at each size: "d" is a dense 3 x 3, "s" a separable one.
     encoder: tuple[str, str, str]
     decoder: tuple[str, str]
+    down: str = "d"  # likewise, the 2 x 2 convolutions from each size to the next
 
 
 class Conv(nn.Module):
@@ -52,6 +53,14 @@ class _Block(nn.Module):
         return functional.relu(self.mix(self.spatial(x)) + (x if shortcut is None else shortcut))
 
 
+def _halving(inputs: int, outputs: int, kind: str) -> nn.Module:
+    if kind == "d":
+        return Conv(inputs, outputs, 2, 2)
+    spatial = nn.Conv2d(inputs, inputs, 2, 2, groups=inputs, bias=False)
+    nn.init.normal_(spatial.weight, 0.3, 0.3)
+    return nn.Sequential(spatial, Conv(inputs, outputs))
+
+
 class Trunk(nn.Module):
     def __init__(self, layers: Layers) -> None:
         super().__init__()
@@ -63,7 +72,9 @@ class Trunk(nn.Module):
             )
             for levels in (layers.encoder, layers.decoder)
         )
-        self.down = nn.ModuleList([Conv(half, quarter, 2, 2), Conv(quarter, eighth, 2, 2)])
+        self.down = nn.ModuleList(
+            [_halving(half, quarter, layers.down), _halving(quarter, eighth, layers.down)]
+        )
         self.up = nn.ModuleList([Conv(quarter, half, gain=0.5), Conv(eighth, quarter, gain=0.5)])
         self.merge = nn.ModuleList([_Block(half, "s"), _Block(quarter, "s")])
 

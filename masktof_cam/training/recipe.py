@@ -18,7 +18,7 @@ PAPER_NETS = {
 #: For the mask rig, `quality` has the mean head, and this is the same size with the other one.
 GATHERING_QUALITY = "quality-gathering"
 PAPER_ARCHS = (*PAPER_NETS.values(), "tofnet")
-ARCHS = ("fast", "quality", GATHERING_QUALITY, *PAPER_ARCHS)
+ARCHS = ("slim", "fast", "quality", GATHERING_QUALITY, *PAPER_ARCHS)
 SHIPPED_RECIPES = ("open", "open-fast", "quality", "fast")
 #: As the mask of a recipe: each training image gets another.
 ANY_MASK = "any"
