@@ -97,6 +97,18 @@ _OPTIONS = [
     ),
     _setting(
         _STUDIES,
+        "--lip-cost",
+        type=options.Number(0, 1000),
+        help="What our loss adds for a point that ends before every surface around it.",
+    ),
+    _setting(
+        _STUDIES,
+        "--nudge-weight",
+        type=options.Number(0, 10),
+        help="How strongly wrong points that do not yet move are taught their nudge.",
+    ),
+    _setting(
+        _STUDIES,
         "--defocused-share",
         type=options.Number(0, 1),
         help="The share of training images that are out of focus, as in the paper.  [default: "

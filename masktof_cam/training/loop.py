@@ -126,7 +126,7 @@ class Trainer:
         return loss.item()
 
     def loss(self, batch: Batch, progress: float) -> Tensor:
-        net, recipe, truth = self.net, self.recipe, Truth.of(batch)
+        net, recipe, truth = self.net, self.recipe, Truth.of(batch, self.recipe.lip_cost)
         if not isinstance(net, RefiningNet):
             beside = batch.amplitude if isinstance(net, TofNet) else batch.mosaic()
             with torch.autocast(self._device.type, torch.bfloat16, recipe.bfloat16):
@@ -142,7 +142,7 @@ class Trainer:
             doubt = doubt_loss(prediction.right_logit, prediction.unguarded_mm, truth)
             return self._paper_loss(prediction.unguarded_mm, batch) + doubt
         if recipe.loss == "surface":
-            return gathering_loss(prediction, truth, rings, progress, recipe.only_smoothing)
+            return gathering_loss(prediction, truth, rings, progress, recipe)
         refined_mm = with_soft_gradient(prediction, truth, rings)
         return self._paper_loss(refined_mm, batch) + confidence_loss(prediction, truth)
 

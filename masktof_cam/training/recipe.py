@@ -49,6 +49,8 @@ class Recipe:
     depth_mm: Range = CameraRanges.depth_mm
     frequency_mhz: Range = CameraRanges.frequency_mhz
     wrong_turn_share: float = 0.0
+    lip_cost: float = 30.0
+    nudge_weight: float = 0.0
 
     @property
     def camera(self) -> CameraRanges:

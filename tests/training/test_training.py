@@ -137,6 +137,21 @@ def test_for_the_smoothing_alone_noise_weighs_more_only_on_steep_slopes(rise_sha
     assert (alone > whole + 0.01) if weighs_more else (alone == whole)
 
 
+@pytest.mark.parametrize("nudge_weight", [0, 0.5])
+def test_a_wrong_point_that_stays_learns_its_nudge_only_with_a_weight(nudge_weight):
+    # Every point of these steps reads 1 % too far, so no donor is better than staying.
+    true_mm = (2000 + 600.0 * (torch.arange(32) // 2)).expand(1, 1, 32, 32)
+    zeros, ends_mm = true_mm * 0, true_mm.expand(1, 4, 32, 32)
+    batch = Batch(true_mm * 1.01, zeros + 1, ends_mm, zeros, zeros, torch.ones(1, 1, 1, 1), None)
+    trainer = Trainer(Recipe("slim", nudge_weight=nudge_weight), CPU)
+    net = trainer.net
+    torch.nn.init.zeros_(net.head_weight)
+    torch.nn.init.zeros_(net.lip["gains"])
+    trainer.loss(batch, progress=1).backward()
+    pull_forwards = net.head_bias.grad[net.head_names.index("nudge")]
+    assert pull_forwards > 0.01 if nudge_weight else pull_forwards == 0
+
+
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     recipe = Recipe("fast", "open", learn_mask=True, steps=20, batch=1, scenes=3)
     unbroken = Trainer(recipe, CPU)

@@ -10,13 +10,12 @@ from torch import Tensor
 from masktof_cam.evaluation.real_lens_metrics import LIMIT_SHARE, MIN_LIMIT_MM
 from masktof_cam.model.neighbours import window_maxima
 from masktof_cam.training.data.batches import Batch
+from masktof_cam.training.recipe import Recipe
 
 # Errors are in units of the tolerance, max(5 mm, 0.6 % of the depth). These are added to them.
 _SMALL_ERROR_WEIGHT = 1.2  # most points are within noise of their surface, and they matter too
 _WRONG_COST = 4.5
 _FLYING_COST = 28.0
-#: Beside a gap of metres, a wrong side costs so much that a false lip would be the safe answer.
-_LIP_COST = 30.0
 _HARM_COST = 24.0
 _SURFACE_WEIGHT = 0.3
 #: Either surface in a pixel is right. With no preference for one, straight rims come out ragged.
@@ -48,9 +47,11 @@ class Truth(NamedTuple):
     is_crest: Tensor
     is_lost: Tensor
     is_real_lens: Tensor
+    #: Added for a point that ends before every surface. It also pushes other rims backwards.
+    lip_cost: Tensor
 
     @classmethod
-    def of(cls, batch: Batch) -> Truth:
+    def of(cls, batch: Batch, lip_cost: float = Recipe.lip_cost) -> Truth:
         def stacked(images: Tensor) -> Tensor:
             return images.transpose(0, 1)[:, :, None].contiguous()
 
@@ -74,6 +75,7 @@ class Truth(NamedTuple):
             batch.is_crest,
             batch.is_lost,
             batch.is_real_lens.expand_as(batch.is_lost),
+            (batch.is_real_lens * lip_cost).expand_as(batch.is_lost),
         )
 
     def miss(self, depth_mm: Tensor) -> Tensor:
@@ -142,8 +144,8 @@ def cost(proposed_mm: Tensor, truth: Truth) -> Tensor:
     error = truth.flattened(torch.sqrt(even_miss * even_miss + 0.03**2), _COST_KNEE)
     behind = ((proposed_mm - truth.ends_mm[1]) / truth.limit_mm).clamp(0, _MIXED_CREST_MISS)
     mixed_cost = _SMALL_ERROR_WEIGHT * torch.log(1 + 5 * behind) + _WRONG_COST * _step(behind * 1.1)
-    is_in_front = real * (truth.surfaces_mm[0] - fixed_mm).sign().clamp(min=0)
-    flying_cost = _FLYING_COST + _LIP_COST * is_in_front
+    is_in_front = (truth.surfaces_mm[0] - fixed_mm).sign().clamp(min=0)
+    flying_cost = _FLYING_COST + truth.lip_cost * is_in_front
     wrong_cost = _WRONG_COST + _HARM_COST * was_right + _LOST_CREST_COST * truth.is_crest
     total = (
         error * (1 + (1 - real) * _SQUARED_WEIGHT * error.clamp(max=_SQUARED_UP_TO))

@@ -12,6 +12,7 @@ from masktof_cam.model.gathering import DonorScoreWeights, Ring, donor_scores, d
 from masktof_cam.model.gathering_head import Prediction
 from masktof_cam.model.neighbours import DIRECTIONS, Neighbours
 from masktof_cam.training.losses.costs import Truth, cost
+from masktof_cam.training.recipe import Recipe
 
 #: Only this share of the pixels is taught to choose a donor: the wrong ones, those that want to
 #: move, and some at random.
@@ -123,18 +124,19 @@ class SelectionLoss(NamedTuple):
 
 
 def _selection_loss(
-    sample: _Sample, prediction: Prediction, truth: Truth, progress: float
+    sample: _Sample, prediction: Prediction, truth: Truth, progress: float, nudge_weight: float
 ) -> SelectionLoss:
     """The expected cost of each choice, plus terms that keep every choice learning."""
     own_truth, move_logit = Truth(*map(sample.own, truth)), sample.own(prediction.move_logit)
-    donors_mm, factor = sample.donors_mm, sample.own(prediction.proposal.nudge_factor).detach()
+    nudge_factor = sample.own(prediction.proposal.nudge_factor)
+    donors_mm, factor = sample.donors_mm, nudge_factor.detach()
     # A few donors at a time stay in the cache.
     costs = torch.cat([cost(some_mm * factor, own_truth) for some_mm in donors_mm.split(5)])
     costs += _COST_OF_A_HOLE * (1 - donors_mm.sign())
     stay_cost = cost(donors_mm[0], own_truth)
     # At first the net cannot choose, so a move is judged by the best donor that there is.
-    chosen_cost = cost(sample.own(prediction.proposal.donor_mm) * factor, own_truth)
-    likely_cost = torch.lerp(costs.amin(0), chosen_cost, min(1, progress * 4))
+    chosen_cost = cost(sample.own(prediction.proposal.donor_mm) * nudge_factor, own_truth)
+    likely_cost = torch.lerp(costs.amin(0), chosen_cost.detach(), min(1, progress * 4))
     should_move = torch.sigmoid(2 * (stay_cost - _MOVE_COST - likely_cost))
     log_chances, moves = sample.scores.log_softmax(0), move_logit.sigmoid()
     move_cost = (log_chances.exp() * costs).sum(0) + _MOVE_COST
@@ -144,7 +146,10 @@ def _selection_loss(
         torch.softmax(-2 * costs, 0) * log_chances
     ).sum(0)
     expected = torch.lerp(stay_cost, move_cost, moves) * min(1, progress * 10)
-    return SelectionLoss(expected + (1 - 0.85 * progress) * told, should_move)
+    # A wrong point that stays would never learn its nudge, and a bad nudge would keep it staying.
+    is_wrong = (own_truth.miss(donors_mm[0]) > 0.6) * (1 - own_truth.is_lost)
+    nudging = nudge_weight * is_wrong * chosen_cost
+    return SelectionLoss(expected + (1 - 0.85 * progress) * told + nudging, should_move)
 
 
 def gathering_loss(
@@ -152,12 +157,12 @@ def gathering_loss(
     truth: Truth,
     rings: Sequence[Ring],
     progress: float,
-    only_smoothing: bool,
+    recipe: Recipe,
 ) -> Tensor:
     weights = truth.weights()
     sample = _Sample(prediction, truth, rings)
     proposal = prediction.proposal
-    selection = _selection_loss(sample, prediction, truth, progress)
+    selection = _selection_loss(sample, prediction, truth, progress, recipe.nudge_weight)
     # The pixels that were not sampled are only told to stay.
     choosing = sample.put(selection.loss, 0.3 * functional.softplus(prediction.move_logit))
     # A point that should have moved is moved for the net, or smoothing would learn to drag it.
@@ -166,7 +171,7 @@ def gathering_loss(
     result_mm = proposal.finished(*proposal.chosen_mm(moves))
     return (
         ((choosing * prediction.may_move + cost(result_mm, truth)) * weights).mean()
-        + slope_loss(result_mm, weights, truth, only_smoothing)
+        + slope_loss(result_mm, weights, truth, recipe.only_smoothing)
         + confidence_loss(prediction, truth)
     )
 
