@@ -1,11 +1,14 @@
 # The real-time model for an ordinary camera. The keys are the options of `masktof-cam train`.
-arch: fast
+arch: slim
 mask: none
 loss: surface
-steps: 13000
+steps: 15000
 batch: 16
 scenes: 10000
 defocused_share: 0.03
+wrong_turn_share: 0.4
+lip_cost: 15
+nudge_weight: 0.5
 seed: 0
 
 # The cameras that it is trained for, each from the least to the most.

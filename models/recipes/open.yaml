@@ -2,10 +2,13 @@
 arch: quality
 mask: none
 loss: surface
-steps: 11000
+steps: 12000
 batch: 16
 scenes: 10000
 defocused_share: 0.04
+wrong_turn_share: 0.4
+lip_cost: 0
+nudge_weight: 0.5
 seed: 0
 
 # The cameras that it is trained for, each from the least to the most.
