@@ -17,8 +17,8 @@ class Target:
     most_fused_channels: int  # a product with no more outputs computes its inputs as it needs them
     weights_at_once: int  # 4 where a multiplication can take its weight from any lane
     has_max_instruction: bool
-    #: Where it is slow to pick every other pixel, a strided product takes two taps in one vector.
-    pairs_taps: bool = False
+    #: Across the middle of a vector. A strided product then takes two taps in one vector.
+    shuffles_slowly: bool = False
     #: Where a division is as quick as refining an estimate of it.
     divides_quickly: bool = False
     #: So that each weight has a fixed address.
@@ -30,7 +30,7 @@ class Target:
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
 AVX512 = Target("AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 16, 24, 0, 1, False)
 AVX2 = Target(
-    "AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, pairs_taps=True, divides_quickly=True
+    "AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, shuffles_slowly=True, divides_quickly=True
 )
 NEON = Target("NEON", _ARM, "cortex-a57", "", 4, 8, 12, 0, 4, True)
 CPU_TARGETS = {"avx2": AVX2, "avx512": AVX512, "neon": NEON}

@@ -190,6 +190,11 @@ class StageCode:
         even = self._address(node.source, 0, channel.plus(node.first_channel), x)
         if lanes == 1:
             return function.load_float(even)
+        if self._target.shuffles_slowly and not node.is_unpacking:
+            # Loading into 64 bits spaces the pixels out, so no shuffle crosses a vector's middle.
+            words = function.cast("bitcast", function.load(even, lanes // 2), "i32")
+            spaced = function.cast("bitcast", function.cast("zext", words, "i64"), FLOAT, lanes)
+            return function.shuffle(spaced, spaced, (lane // 2 * 2 for lane in range(lanes)))
         odd = function.offset(even, line if node.is_unpacking else 0)
         # Whole vectors, of which half is used, let one instruction do the shuffle.
         to_odd = lanes if node.is_unpacking else 0
@@ -230,7 +235,7 @@ class StageCode:
 
         group = Group(node, self._run if node.channels > 1 else range(1), channel.counter)
         with self._scope():
-            if self._target.pairs_taps and has_paired_taps(node):
+            if self._target.shuffles_slowly and has_paired_taps(node):
                 totals = sums.by_pairs(group, *(functools.partial(both_taps, n) for n in (0, 1)))
             else:
                 totals = sums.by_taps(group, one_tap)
