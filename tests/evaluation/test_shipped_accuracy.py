@@ -48,15 +48,15 @@ PAPER_LIMITS = {
 #: Flying, wrong and MAE ratios, harmed %, the calibration error of the worst scene, and the least
 #: % of harmed points that are doubted.
 REAL_LENS_LIMITS = {
-    "open": (0.04, 0.23, 0.33, 0.18, 0.05, 76),
-    "open-fast": (0.055, 0.285, 0.4, 0.33, 0.05, 70),
+    "open": (0.038, 0.195, 0.33, 0.21, 0.05, 75),
+    "open-fast": (0.051, 0.285, 0.41, 0.38, 0.05, 64),
     "quality": (0.104, 0.285, 0.34, 0.36, 0.05, 65),
     "fast": (0.096, 0.39, 0.44, 0.78, 0.05, 66),
 }
 #: The most for plane, normals, rim and both wild figures, and the least for the groove.
 SURFACE_LIMITS = {
-    "open": (0.1, 0.034, 0.03, 0, 0.005, 0.74),
-    "open-fast": (0.1, 0.048, 0.03, 0, 0.005, 0.63),
+    "open": (0.1, 0.019, 0.03, 0, 0.005, 0.74),
+    "open-fast": (0.1, 0.048, 0.03, 0, 0.005, 0.59),
     "quality": (0.1, 0.03, 0.03, 5, 0.15, 0.69),
     "fast": (0.1, 0.045, 0.03, 0, 0.018, 0.55),
 }

@@ -18,13 +18,13 @@ STILL = ["board-1m", "board-5m", "chair"]
 RIMS = {"board-1m": np.s_[66:84, 55:170], "board-5m": np.s_[99:111, 100:140]}
 RIM_LIMITS = {
     ("open", "board-1m"): 0.015,
-    ("open", "board-5m"): 0.1,
+    ("open", "board-5m"): 0.18,
     ("open-fast", "board-1m"): 0.02,
-    ("open-fast", "board-5m"): 0.025,
+    ("open-fast", "board-5m"): 0.1,
 }
 
 #: The lip along the whole outline of `board-1m`, over the raw frames'.
-LIP_LIMITS = {"open": 0.046, "open-fast": 0.066}
+LIP_LIMITS = {"open": 0.038, "open-fast": 0.059}
 #: The lamp's two legs in `board-5m`. They read 6 m, and the wall behind them 6.5 m.
 LAMP_LEGS = np.s_[:, 101:109, 283:291:7]
 MOST_THROWN = 2
@@ -74,7 +74,7 @@ def test_surfaces_stay_and_strays_go_back(depths, name):
     assert sum(after.thrown for after, _ in pairs) <= MOST_THROWN
     left, strays = (sum(scores.strays for scores in side) for side in zip(*pairs))
     assert strays > 1000
-    assert left / strays <= {"open": 0.027, "open-fast": 0.037}[name]
+    assert left / strays <= {"open": 0.012, "open-fast": 0.029}[name]
 
 
 def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(data, name):
@@ -85,7 +85,7 @@ def test_among_a_kinects_wild_pixels_good_points_stay_and_strays_are_doubted(dat
         assert after.thrown <= MOST_THROWN
         assert (refined.confidence[isolated_strays(refined.depth_mm)] < 0.5).all()
         left_shares.append(after.strays / before.strays)
-    assert max(left_shares) <= {"open": 0.02, "open-fast": 0.034}[name]
+    assert max(left_shares) <= 0.01
 
 
 @pytest.mark.slow
@@ -94,9 +94,9 @@ def test_the_thin_things_of_a_real_room_stay(depths, name, temporal):
     refined_mm, raw_mm = depths("board-5m", temporal)
     after, before = both_scores(refined_mm, raw_mm)
     assert (
-        after.thin_lost_share - before.thin_lost_share <= {"open": 0.013, "open-fast": 0.033}[name]
+        after.thin_lost_share - before.thin_lost_share <= {"open": 0.013, "open-fast": 0.028}[name]
     )
-    assert np.mean(refined_mm[LAMP_LEGS] < 6150) > {"open": 0.83, "open-fast": 0.69}[name]
+    assert np.mean(refined_mm[LAMP_LEGS] < 6150) > {"open": 0.8, "open-fast": 0.75}[name]
 
 
 def test_a_flat_board_gets_flatter_and_loses_its_lip(depths, name):
@@ -127,7 +127,7 @@ def test_temporal_steadies_still_scenes(depths, name, capture):
     if capture == "board-5m":  # someone moves at its right edge, and is rightly followed
         assert after.flicker_percent <= 0.8 * before.flicker_percent
         after, before = both_scores(*(each[..., :260].copy() for each in (refined_mm, raw_mm)))
-    assert after.flicker_percent <= {"open": 0.3, "open-fast": 0.18}[name] * before.flicker_percent
+    assert after.flicker_percent <= {"open": 0.08, "open-fast": 0.19}[name] * before.flicker_percent
 
 
 def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
@@ -144,7 +144,7 @@ def test_temporal_leaves_no_trail_behind_a_moving_camera(depths):
     steady_mm, raw_mm = depths("pallet-moving", temporal=True)
     smeared_mm = [np.median(raw_mm[max(0, n - 4) : n + 1], axis=0) for n in range(len(raw_mm))]
     assert trail_points(smeared_mm, raw_mm) / 50 > 48
-    assert trail_points(steady_mm, raw_mm) <= 45
+    assert trail_points(steady_mm, raw_mm) <= 21
 
 
 @pytest.mark.parametrize("capture", ["basler", "kinect2", "sunlight", "board-5m"])

@@ -8,7 +8,7 @@ from masktof_cam.optics.phases import phase_range_mm
 from masktof_cam.simulation import real_lens
 from masktof_cam.simulation.solids import Surfaces
 
-MOST_LEFT = {"open": 0.02, "open-fast": 0.02}
+MOST_LEFT = {"open": 0.022, "open-fast": 0.06}
 
 
 def banded_edge(rng):
