@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <cstdio>
 #include <future>
+#include <random>
 #include <vector>
 
 #include "masktof.h"
@@ -14,8 +15,12 @@ static long flying(const std::vector<float> &depth_mm) {
 int main() {
     const int width = MASKTOF_WIDTH, height = MASKTOF_HEIGHT;
     std::vector<float> depth_mm(width * height), refined_mm(width * height);
-    for (int n = 0; n < width * height; n++)
-        depth_mm[n] = n % width < width / 2 ? 1200 : n % width == width / 2 ? 1500 : 2000;
+    std::mt19937 generator;
+    std::normal_distribution<float> noise_mm(0, 2);
+    for (int n = 0; n < width * height; n++) {
+        float true_mm = n % width < width / 2 ? 1200 : n % width == width / 2 ? 1500 : 2000;
+        depth_mm[n] = true_mm + noise_mm(generator);
+    }
 
     // A program that refines many frames makes these once.
     std::vector<char> upper(masktof_workspace_bytes()), lower(masktof_workspace_bytes());
