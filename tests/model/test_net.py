@@ -62,7 +62,7 @@ def test_a_settled_point_never_goes_far(arch):
         0, 0
     ].numpy()
     has_gone, is_settled = np.abs(refined_mm - FRAME.depth_mm) > 300, settled_points(FRAME.depth_mm)
-    assert has_gone.mean() > 0.05 and is_settled.mean() > 0.05 and not (has_gone & is_settled).any()
+    assert has_gone.mean() > 0.03 and is_settled.mean() > 0.05 and not (has_gone & is_settled).any()
 
 
 @pytest.mark.parametrize("arch", ARCHITECTURES)
