@@ -23,7 +23,7 @@ INPUT_COUNTS = {
 
 @dataclass(eq=False)
 class Node:
-    inputs: tuple[Node, ...]
+    inputs: tuple[Node, ...] = field(repr=False)  # or a shared node is printed once for each path
     channels: int
     scale: int  # 1 at full size, 2 at half size, and so on; 0 if it is the same everywhere
     #: Its place in the graph, which is after its inputs'.
