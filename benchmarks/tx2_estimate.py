@@ -22,9 +22,10 @@ from masktof_cam.cli.tables import echo_table
 from masktof_cam.compiler.codegen.cuda import CudaCode, cuda_code
 from masktof_cam.compiler.codegen.ir import Module
 from masktof_cam.compiler.codegen.machine_code import linkable_object
-from masktof_cam.compiler.graph.nodes import Graph, Read
+from masktof_cam.compiler.graph.nodes import Graph
+from masktof_cam.compiler.plan.kernels import Kernel
 from masktof_cam.compiler.plan.layout import Layout
-from masktof_cam.compiler.plan.stages import Stage, make_plan
+from masktof_cam.compiler.plan.stages import make_plan
 from masktof_cam.compiler.runtime.parallel import MOST_PARTS
 from masktof_cam.compiler.targets import CUDA, NEON
 from masktof_cam.formats.helios import PixelCoding
@@ -84,29 +85,18 @@ def _work_of_a_thread(kernel_text: str) -> tuple[int, int]:
     return instructions, accesses
 
 
-def _bytes_moved(stage: Stage, code: CudaCode) -> int:
-    """Each channel that a stage reads or writes, once: its neighbours come from the cache."""
-    planes = {(node, n) for node in stage.writes for n in range(node.channels)}
-    for node in stage.computes:
-        if isinstance(node, Read):
-            count = node.channels * (4 if node.is_unpacking else 1)
-            planes |= {(node.source, node.first_channel + n) for n in range(count)}
-        else:
-            planes |= {
-                (each, n)
-                for each in node.inputs
-                if each in stage.reads
-                for n in range(each.channels)
-            }
+def _bytes_moved(kernel: Kernel, code: CudaCode) -> int:
+    """Each channel that a kernel loads or stores, once: its neighbours come from the cache."""
+    planes = kernel.loads | kernel.stores
     return sum(code.bytes_of(node) * PIXELS // node.scale**2 for node, _ in planes)
 
 
 def on_the_gpu(code: CudaCode) -> tuple[str, float]:
     """The work of the kernels, and their seconds."""
     totals, seconds = np.zeros(3), 0.0
-    scales = [*(stage.scale for stage in code.plan.stages), 1]
+    scales = [*(kernel.scale for kernel in code.kernels), 1]
     # The last kernel reads the amplitude as uint16, and writes it as floats.
-    sizes = [*(_bytes_moved(stage, code) for stage in code.plan.stages), (2 + 4) * PIXELS]
+    sizes = [*(_bytes_moved(kernel, code) for kernel in code.kernels), (2 + 4) * PIXELS]
     for scale, size, text in zip(scales, sizes, code.text.split("define ")[1:]):
         work = np.array([*(n * PIXELS // scale**2 for n in _work_of_a_thread(text)), size])
         peaks = GPU_INSTRUCTIONS_PER_S, GPU_ACCESSES_PER_S, MEMORY_BYTES_PER_S

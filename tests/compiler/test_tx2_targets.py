@@ -61,4 +61,5 @@ def test_ptxas_takes_the_kernels_without_spilling(name, gpu_kind, tmp_path):
 def test_a_small_net_has_its_weights_in_constant_memory_and_only_activations_in_16_bits(name):
     program = CudaProgram(shipped(name)[2], Layout(640), halves_activations=True)
     assert len(program.code.weights) < 200 and program.ptx.count(b"ld.const") > 5000
-    assert len(program.code.halves) > 3 and min(node.channels for node in program.code.halves) > 3
+    assert min(node.channels for node in program.code.halves) > 3
+    assert program.ptx.count(b"st.global.b16") == sum(n.channels for n in program.code.halves)

@@ -7,6 +7,27 @@ from masktof_cam.compiler.codegen import machine_code
 from masktof_cam.compiler.runtime import cuda
 
 _REGISTERS = ("ctaid.x", "ctaid.y", "tid.x", "tid.y")
+#: A GPU faults on a pair of values that does not start on a multiple of its size. A CPU does not.
+_ALIGNMENT_CHECK = """
+define internal void @require_even(i64 %address, i64 %size) {
+%rest = urem i64 %address, %size
+%is_odd = icmp ne i64 %rest, 0
+br i1 %is_odd, label %odd, label %even
+odd:
+call void @llvm.trap()
+unreachable
+even:
+ret void
+}
+declare void @llvm.trap()"""
+
+
+def _with_alignment_check(access):
+    address = f"%at{access.start()}"
+    return (
+        f"{address} = ptrtoint {access[1]} to i64\n"
+        f"call void @require_even(i64 {address}, i64 {access[2]})\n{access[0]}"
+    )
 
 
 def for_the_host(text):
@@ -20,7 +41,8 @@ def for_the_host(text):
             rf"\1_at = getelementptr i32, i32* %at, i64 {place}\n\1 = load i32, i32* \1_at",
             text,
         )
-    wrappers = []
+    pairs = r"(?m)^.*, (float\* %\w+(?=, align 8)|half\* %\w+(?=, align 4)), align (\d)$"
+    text, wrappers = re.sub(pairs, _with_alignment_check, text), [_ALIGNMENT_CHECK]
     for name, listed in re.findall(r"define ptx_kernel void @(\w+)\((.*?)\)", text):
         types = [parameter.split()[0] for parameter in listed.split(", ")]
         wrappers.append(f"define void @launch_{name}(i8** %arguments, i32* %at) {{")

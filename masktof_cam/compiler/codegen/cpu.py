@@ -14,7 +14,8 @@ from typing import Iterator, NamedTuple
 import numpy as np
 
 from masktof_cam.compiler.codegen.ir import FLOAT, INDEX, Function, Module, Value, constant
-from masktof_cam.compiler.codegen.stage import Place, StageCode, lanes_of, source_row
+from masktof_cam.compiler.codegen.rows import Place, RowCode
+from masktof_cam.compiler.codegen.stage import lanes_of
 from masktof_cam.compiler.graph.nodes import Input, Node, is_fixed
 from masktof_cam.compiler.plan.halo_exchange import COPY_LANES, Copy
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, Weights
@@ -76,7 +77,10 @@ class _RowFunction:
 
     def _row(self, node: Node, down: int) -> Value:
         function, height = self.function, self._size(JobWord.HEIGHT, node)
-        y = source_row(function, self._y, self._stage, node, down)
+        y = self._y
+        if node.scale != self._stage.scale:
+            y = function.binary("shl" if node.scale < self._stage.scale else "ashr", y, 1)
+        y = function.binary("add", y, down)
         is_inside = function.compare("ult", y, height)
         if is_fixed(node):
             address = self._word(self._job_row(self._schedule.writers[node]), StageWord.ADDRESS)
@@ -102,14 +106,8 @@ class _RowFunction:
                     function.prefetch(function.offset(line, loop.index))
                 yield loop.index
 
-        StageCode(
-            function,
-            stage,
-            Place(self._y, self._weights, rows, columns),
-            self._layout,
-            weights,
-            target,
-        ).emit()
+        place = Place(self._y, self._weights, rows, columns)
+        RowCode(function, stage, place, self._layout, weights, target).emit()
         has_overrun = function.compare(
             "ne", function.binary("urem", width, lanes_of(stage, target)), 0
         )
@@ -201,8 +199,7 @@ class _RowFunction:
             for x, step in function.along(self._word(own, StageWord.COLUMNS), lanes):
                 value = function.load(function.offset(row, x), step)
                 function.store(value, function.offset(line, x))
-                is_bad = function.compare("uge", function.math("fabs", value), float("inf"))
-                with function.only_if(function.is_any(is_bad)):
+                with function.only_if(function.is_any(function.is_not_finite(value))):
                     function.store(constant(1), function.offset(self._job, JobWord.IS_NOT_FINITE))
 
 

@@ -1,4 +1,4 @@
-"""A plan as CUDA kernels: one for each stage, with one thread for each position.
+"""A plan as CUDA kernels: each of one or more stages, with one thread for each position.
 
 Every stored node is a whole image, with as many rows of its border value around it as are read.
 """
@@ -12,11 +12,12 @@ from typing import Iterator, NamedTuple
 import numpy as np
 
 from masktof_cam.compiler.codegen.ir import FLOAT, HALF, INDEX, Function, Module, Value, constant
-from masktof_cam.compiler.codegen.stage import Place, StageCode, source_row
+from masktof_cam.compiler.codegen.threads import Block
 from masktof_cam.compiler.graph.nodes import Constant, Node, Product
+from masktof_cam.compiler.plan.kernels import Kernel, plan_kernels
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, Weights
-from masktof_cam.compiler.plan.stages import Plan, Stage, border_of
-from masktof_cam.compiler.targets import CUDA
+from masktof_cam.compiler.plan.stages import Plan, border_of
+from masktof_cam.compiler.targets import CUDA, Target
 
 #: Threads across and down. A warp lies along one row, so that its loads are adjacent.
 BLOCK = 32, 4
@@ -30,14 +31,11 @@ _WITH_CONSTANT_WEIGHTS = dataclasses.replace(CUDA, weights_at_once=1, unrolls_pr
 WIDENING_KERNEL = "widen"
 
 
-class Kernel(NamedTuple):
+def kernel_name(number: int) -> str:
     """Its arguments are its rows and columns, the frame's own, the weights, a flag that it sets if
-    an output is not finite, and then each of `nodes`.
+    an output is not finite, and then each of its nodes.
     """
-
-    name: str
-    scale: int
-    nodes: list[Node]
+    return f"kernel{number}"
 
 
 class CudaCode(NamedTuple):
@@ -46,7 +44,7 @@ class CudaCode(NamedTuple):
     plan: Plan
     layout: Layout
     kernels: list[Kernel]
-    margin_rows: dict[Node, int]
+    margin_rows: dict[Node, int]  # of each node that is in memory
     halves: set[Node]  # stored in 16 bits
 
     def bytes_of(self, node: Node) -> int:
@@ -107,58 +105,61 @@ def _fits_constant_memory(plan: Plan) -> bool:
     return count + sum(node.channels + 8 for node in tables) + len(nodes) < _CONSTANT_FLOATS
 
 
+def _flag_if_not_finite(block: Block, outputs: list[Node], frame: list[Value], flag: Value) -> None:
+    function = block.function
+    for ((node, _), at), value in block.made.items():
+        if node in outputs:
+            y, x = (function.binary("add", *each) for each in zip(block.first_pixel(1), at))
+            is_in_frame = _is_within(function, x, y, *frame)
+            is_bad = function.binary("and", function.is_not_finite(value), is_in_frame)
+            with function.only_if(is_bad):
+                function.store(constant(1, FLOAT), flag)
+
+
 def _emit_kernel(
-    module: Module, stage: Stage, code: CudaCode, weights: Weights, is_constant: bool
-) -> Kernel:
-    kernel = Kernel(f"stage{len(module.functions)}", stage.scale, [*stage.reads, *stage.writes])
+    module: Module, kernel: Kernel, code: CudaCode, weights: Weights, target: Target
+) -> None:
+    loaded = {node for node, _ in kernel.loads}
     pointers = [
         (HALF if node in code.halves else FLOAT)
-        + ("* noalias readonly" if node in stage.reads else "* noalias")
+        + ("* noalias readonly" if node in loaded else "* noalias")
         for node in kernel.nodes
     ]
     parameters = [*[INDEX] * 4, "float* noalias readonly", "float*", *pointers]
-    function = Function(module, kernel.name, parameters, "ptx_kernel")
-    frame_height, frame_width, table, flag, *images = function.arguments[2:]
-    if is_constant:
+    function = Function(module, kernel_name(len(module.functions)), parameters, "ptx_kernel")
+    table, flag, *addresses = function.arguments[4:]
+    if target is _WITH_CONSTANT_WEIGHTS:
         start = Value(f"{_CONSTANT_TYPE} addrspace(4)*", 1, "@weights")
         table = function.cast("addrspacecast", start, FLOAT + "*")
     with _each_position(function) as (x, y):
-        rows = {}
-        for node, image in zip(kernel.nodes, images):
-            pitch = code.layout.row(node)
-            own = function.binary("mul", source_row(function, y, stage, node, 0), pitch)
-            for down in sorted(stage.reads.get(node, {0})):
-                below = (code.margin_rows[node] + down) * pitch + MARGIN
-                rows[node, down] = function.offset(image, own, below)
-        place = Place(y, table, rows, lambda _lanes: contextlib.nullcontext(x))
-        target = _WITH_CONSTANT_WEIGHTS if is_constant else CUDA
-        StageCode(function, stage, place, code.layout, weights, target).emit()
-        for node in (node for node in stage.writes if node in code.plan.outputs.values()):
-            size = function.math("fabs", function.load(function.offset(rows[node, 0], x)))
-            is_bad = function.compare("uge", size, float("inf"))
-            is_in_frame = _is_within(function, x, y, frame_height, frame_width)
-            with function.only_if(function.binary("and", is_bad, is_in_frame)):
-                function.store(constant(1, FLOAT), flag)
-    return kernel
+        images = {
+            node: function.offset(address, code.margin_rows[node] * code.layout.row(node) + MARGIN)
+            for node, address in zip(kernel.nodes, addresses)
+        }
+        block = Block(function, kernel, (y, x), images, code.layout)
+        block.emit(table, weights, target)
+        _flag_if_not_finite(block, [*code.plan.outputs.values()], function.arguments[2:4], flag)
 
 
 def cuda_code(plan: Plan, layout: Layout, halves_activations: bool = False) -> CudaCode:
     """A net that is too large for constant memory is there for accuracy, and keeps 32 bits."""
     module, weights, is_small = Module(), Weights(), _fits_constant_memory(plan)
+    target = _WITH_CONSTANT_WEIGHTS if is_small else CUDA
+    kernels = plan_kernels(plan, target)
     margin_rows = {
         node: max(
             (abs(down) for stage in plan.stages for down in stage.reads.get(node, ())), default=0
         )
-        for node in plan.stored
+        for node in [*plan.inputs, *(node for kernel in kernels for node in kernel.nodes)]
     }
     # Outputs of one size can be downloaded as one array.
     outputs = plan.outputs.values()
     margin_rows.update(dict.fromkeys(outputs, max(margin_rows[node] for node in outputs)))
-    halves = (
-        _activations(plan) - _read_in_windows(plan) if halves_activations and is_small else set()
-    )
-    code = CudaCode("", weights.table(), plan, layout, [], margin_rows, halves)
-    code.kernels.extend(_emit_kernel(module, each, code, weights, is_small) for each in plan.stages)
+    halves = _activations(plan) - _read_in_windows(plan)
+    halves &= set(margin_rows if halves_activations and is_small else ())
+    code = CudaCode("", weights.table(), plan, layout, kernels, margin_rows, halves)
+    for kernel in kernels:
+        _emit_kernel(module, kernel, code, weights, target)
     _emit_widening(module)
     if not is_small:
         return code._replace(text=str(module), weights=weights.table())

@@ -124,6 +124,9 @@ class Function:
             return tests
         return self.compare("ne", self.cast("bitcast", tests, f"i{tests.lanes}", 1), 0)
 
+    def is_not_finite(self, value: Value) -> Value:
+        return self.compare("uge", self.math("fabs", value), float("inf"))
+
     def intrinsic(self, name: str, element: str, lanes: int, *arguments: Value) -> Value:
         result, types = type_of(element, lanes), ", ".join(each.type for each in arguments)
         self._module.declarations[name] = f"declare {result} @{name}({types})"
@@ -183,18 +186,6 @@ class Function:
     def store(self, value: Value, pointer: Value, align_bytes: int = 4) -> None:
         address = self._as_vector(pointer, value.lanes)
         self._lines.append(f"store {value}, {address}, align {align_bytes}")
-
-    def load_float(self, pointer: Value, lanes: int = 1) -> Value:
-        """From 32 bits or from 16."""
-        if pointer.element != HALF + "*":
-            return self.load(pointer, lanes)
-        return self.cast("fpext", self.load(pointer, lanes, 2), FLOAT)
-
-    def store_float(self, value: Value, pointer: Value) -> None:
-        if pointer.element != HALF + "*":
-            self.store(value, pointer)
-        else:
-            self.store(self.cast("fptrunc", value, HALF), pointer, 2)
 
     def prefetch(self, pointer: Value) -> None:
         """Starts to bring memory into the outer cache. It cannot fault, whatever the address."""

@@ -44,6 +44,12 @@ class ChannelIndex(NamedTuple):
     def plus(self, count: int) -> ChannelIndex:
         return ChannelIndex(self.counter, self.offset + count)
 
+    def folded(self) -> ChannelIndex:
+        """With no counter, if its loop has only one turn."""
+        if self.counter and self.counter.text.isdigit():
+            return ChannelIndex(None, int(self.counter.text) + self.offset)
+        return self
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 
 from masktof_cam.compiler import limits
-from masktof_cam.compiler.codegen.cuda import BLOCK, WIDENING_KERNEL, cuda_code
+from masktof_cam.compiler.codegen.cuda import BLOCK, WIDENING_KERNEL, cuda_code, kernel_name
 from masktof_cam.compiler.codegen.machine_code import machine_code
 from masktof_cam.compiler.graph.nodes import Graph, Input, Node
 from masktof_cam.compiler.plan.layout import MARGIN, Layout, padded_shape
@@ -50,7 +50,7 @@ class CudaRunner:
         self._last_shapes: dict[Node, tuple[int, ...]] = {}
         self._outputs = list(dict.fromkeys(code.plan.outputs.values()))
         with device.current():
-            names = [WIDENING_KERNEL, *(kernel.name for kernel in code.kernels)]
+            names = [WIDENING_KERNEL, *map(kernel_name, range(len(code.kernels)))]
             self._widening, *functions = device.load_kernels(program.ptx, names)
             self._addresses = {
                 node: device.allocate(count, border_of(node))
