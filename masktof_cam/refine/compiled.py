@@ -42,10 +42,9 @@ def _with_host_work(serialised: bytes) -> onnx.ModelProto:
     )
     for name in _LIMITS:
         first += [
-            helper.make_node("Greater", [f"given {name}", "our zero"], [f"positive {name}"]),
+            helper.make_node("Relu", [f"given {name}"], [f"positive {name}"]),
             helper.make_node("LessOrEqual", [f"given {name}", f"most {name}"], [f"finite {name}"]),
-            helper.make_node("And", [f"positive {name}", f"finite {name}"], [f"good {name}"]),
-            helper.make_node("Where", [f"good {name}", f"given {name}", "our zero"], [name]),
+            helper.make_node("Where", [f"finite {name}", f"positive {name}", "our zero"], [name]),
         ]
     nodes = [
         *first,

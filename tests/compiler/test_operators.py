@@ -10,6 +10,7 @@ from masktof_cam.compiler.codegen.machine_code import host_targets
 from masktof_cam.compiler.graph.lowering import OPERATORS
 from masktof_cam.compiler.graph.nodes import Product
 from masktof_cam.compiler.plan.layout import Layout
+from masktof_cam.compiler.plan.stages import border_of
 from masktof_cam.compiler.runtime.cpu import CpuProgram
 from masktof_cam.compiler.runtime.cuda import CudaProgram
 from tests.compiler import graphs
@@ -149,3 +150,28 @@ def test_planes_that_only_a_branch_reads_are_computed_inside_it(target):
     for threads in (1, 3):
         outputs = program.runner(shape, {}, threads).run(inputs).outputs
         graphs.assert_agrees(outputs, graphs.expected(model, inputs))
+
+
+@pytest.mark.parametrize(
+    "steps, is_copied",
+    [
+        (["Abs"], False),
+        (["Relu", ("Mul", 2), ("Min", 0.5), ("Div", 3), ("Add", 0)], False),
+        ([("Max", 0)], False),
+        ([], True),
+        ([("Max", -1)], True),
+        *((["Abs", (kind, -9)], True) for kind in ("Add", "Mul", "Div", "Min")),
+        (["Abs", ("Sub", 9)], True),
+        (["Abs", "Neg"], True),
+    ],
+)
+def test_pooling_copies_only_an_image_that_may_be_negative(steps, is_copied):
+    builder, image, inputs = graphs.Builder(0), "a", graphs.inputs_for((32, 48))
+    for kind, *numbers in ((step,) if isinstance(step, str) else step for step in steps):
+        image = builder.add(kind, image, *np.float32(numbers)[:, None])
+    pooled = builder.add("MaxPool", image, kernel_shape=[3, 3], pads=[1] * 4)
+    model = builder.model(builder.as_output(pooled))
+    program = CpuProgram(graphs.lowered(model), Layout(640), HOST[0])
+    assert any(map(border_of, program.code.schedule.writers)) == is_copied
+    outputs = program.runner((32, 48), {}).run(inputs).outputs
+    graphs.assert_agrees(outputs, graphs.expected(model, inputs))

@@ -31,6 +31,7 @@ class Node:
     #: How many stages must run before its own, one after another.
     level: int = field(init=False)
     chain: int = field(init=False)
+    is_never_negative: bool = field(init=False)
 
 
 @dataclass(eq=False)
@@ -84,6 +85,18 @@ class Product(Node):
     bias: np.ndarray = field(repr=False)
 
 
+def _is_never_negative(node: Node) -> bool:
+    """False where that is not known."""
+    inputs = [each.is_never_negative for each in node.inputs]
+    if isinstance(node, Constant):
+        return not np.signbit(node.values).any()
+    if not isinstance(node, Map):
+        return isinstance(node, (Read, Stack)) and all(inputs)
+    if node.operator in ("Add", "Mul", "Div", "Min", "Where"):
+        return all(inputs[-2:])
+    return any(inputs) if node.operator == "Max" else node.operator in ("Abs", "Relu")
+
+
 _Kind = TypeVar("_Kind", bound=Node)
 
 
@@ -110,6 +123,7 @@ class Graph:
         waits = is_read or (isinstance(node, Product) and node.channels == 1)
         node.level = max((each.level for each in node.inputs), default=0) + waits
         node.chain = 0 if is_read else max((each.chain for each in node.inputs), default=0) + 1
+        node.is_never_negative = _is_never_negative(node)
         at_most(node.chain, limits.MAX_CHAIN, "operators in a row")
         self._made[key] = node
         return node

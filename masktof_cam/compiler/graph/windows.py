@@ -104,9 +104,11 @@ def pool_maxima(operator: Operator) -> Node:
     operator.expect("ceil_mode", 0)
     (rows, columns), stride = _offsets(operator, operator.attribute("kernel_shape", [0, 0]))
     operator.require(stride == 1 and 0 in rows and 0 in columns, "a window")
+    is_never_negative = image.is_never_negative
     # Rows last: they come from the outer cache, and a later stage has work to do meanwhile.
     for steps in ([(0, across) for across in columns], [(down, 0) for down in rows]):
         if len(steps) > 1:  # or the result would be the fence, and read as -inf beyond the border
-            fenced = graph.map(FENCE, image)
+            # The usual border of 0 spares a copy, where it can never be the greatest.
+            fenced = image if is_never_negative else graph.map(FENCE, image)
             image = graph.fold("Max", [graph.shift(fenced, *step) for step in steps])
     return image

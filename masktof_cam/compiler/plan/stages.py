@@ -51,10 +51,6 @@ class Plan:
     stages: list[Stage]
     outputs: dict[str, Node]
 
-    @property
-    def stored(self) -> list[Node]:
-        return [*self.inputs, *(node for stage in self.stages for node in stage.writes)]
-
 
 def border_of(node: Node) -> float:
     """What a stored node reads as beyond the image."""
