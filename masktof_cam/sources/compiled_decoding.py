@@ -26,10 +26,11 @@ def decoding_code(coding: PixelCoding, channels: int) -> Module:
     centre_mm, zeros = function.spread(function.load(numbers), _LANES), constant(0, FLOAT, _LANES)
     last = function.binary("sub", size, _LANES)
 
-    def in_mm(plane: Value, axis: int) -> Value:
+    def in_mm(plane: Value, axis: int, sign: int) -> Value:
         wide = function.cast("sext" if coding.is_signed else "zext", plane, "i32")
-        mm = function.binary("fmul", function.cast("sitofp", wide, FLOAT), coding.scale_mm[axis])
-        return function.binary("fadd", mm, coding.offset_mm[axis])
+        scale_mm, offset_mm = sign * coding.scale_mm[axis], sign * coding.offset_mm[axis]
+        mm = function.binary("fmul", function.cast("sitofp", wide, FLOAT), scale_mm)
+        return function.binary("fadd", mm, offset_mm) if offset_mm else mm
 
     with function.loop(0, size, _LANES, [zeros]) as loop:
         # The last vector overlaps the one before it, so that it ends with the image.
@@ -40,23 +41,25 @@ def decoding_code(coding: PixelCoding, channels: int) -> Module:
             function.shuffle(pixels, pixels, range(n, pixels.lanes, channels))
             for n in range(channels)
         ]
-        *xy_mm, z_mm = map(in_mm, planes[:3], range(3))
+        *minus_xy_mm, z_mm = map(in_mm, planes, range(3), (-1, -1, 1))
         if coding.is_signed:
-            is_count = function.compare("sgt", planes[2], 0)
+            is_valid = function.compare("sgt", planes[2], 0)
         else:  # 0 wraps around, so that one test finds both markers
             below = function.binary("sub", planes[2], 1)
-            is_count = function.compare("ult", below, UNSIGNED_INVALID - 1)
-        is_valid = function.binary("and", is_count, function.compare("ogt", z_mm, 0))
+            is_valid = function.compare("ult", below, UNSIGNED_INVALID - 1)
+        if coding.scale_mm[2] <= 0 or coding.offset_mm[2] < 0:
+            is_valid = function.binary("and", is_valid, function.compare("ogt", z_mm, 0))
         function.store(function.select(is_valid, z_mm, zeros), function.offset(depths, at))
         for amplitude in planes[3:]:
             function.store(amplitude, function.offset(amplitudes, at), 2)
-        (most_mm,), along_mm = loop.carried, function.binary("fsub", z_mm, centre_mm)
-        for measured_mm, plane in zip(xy_mm, slopes):
-            slope = function.load(function.offset(plane, at), _LANES)
-            miss_mm = function.binary("fsub", function.binary("fmul", slope, along_mm), measured_mm)
-            miss_mm = function.select(is_valid, function.math("fabs", miss_mm), zeros)
-            most_mm = function.select(function.compare("ogt", miss_mm, most_mm), miss_mm, most_mm)
-        loop.carried = [most_mm]
+        along_mm = function.binary("fsub", z_mm, centre_mm)
+        own_slopes = (function.load(function.offset(plane, at), _LANES) for plane in slopes)
+        misses_mm = [
+            function.math("fabs", function.math("fma", slope, along_mm, minus_mm))
+            for slope, minus_mm in zip(own_slopes, minus_xy_mm)
+        ]
+        miss_mm = function.select(is_valid, function.math("maxnum", *misses_mm), zeros)
+        loop.carried = [function.math("maxnum", miss_mm, *loop.carried)]
     function.store(loop.carried[0], numbers)
     return module
 

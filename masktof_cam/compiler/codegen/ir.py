@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import struct
-from typing import Iterable, Iterator, NamedTuple, Sequence
+from typing import Iterator, NamedTuple, Sequence
 
 import numpy as np
 
@@ -140,13 +140,15 @@ class Function:
             f"llvm.{name}.{f'v{lanes}' if lanes > 1 else ''}f32", FLOAT, lanes, *arguments
         )
 
-    def shuffle(self, first: Value, second: Value, places: Iterable[int]) -> Value:
+    def shuffle(self, first: Value, second: Value, places: Sequence[int]) -> Value:
         """Lanes of `first` and then `second`, by their places."""
         chosen = [f"i32 {place}" for place in places]
         if len(chosen) == 1:
             return self._emit(first.element, 1, f"extractelement {first}, {chosen[0]}")
         order = f"<{len(chosen)} x i32> <{', '.join(chosen)}>"
-        return self._emit(first.element, len(chosen), f"shufflevector {first}, {second}, {order}")
+        # Only with one operand does LLVM use ARM's loads that take every second or fourth value.
+        other = f"{first.type} undef" if max(places) < first.lanes else second
+        return self._emit(first.element, len(chosen), f"shufflevector {first}, {other}, {order}")
 
     def spread(self, value: Value, lanes: int) -> Value:
         if lanes == 1:

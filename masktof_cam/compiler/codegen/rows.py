@@ -99,11 +99,11 @@ class RowCode(StageCode):
             # Loading into 64 bits spaces the pixels out, so no shuffle crosses a vector's middle.
             words = function.cast("bitcast", function.load(even, lanes // 2), "i32")
             spaced = function.cast("bitcast", function.cast("zext", words, "i64"), FLOAT, lanes)
-            return function.shuffle(spaced, spaced, (lane // 2 * 2 for lane in range(lanes)))
+            return function.shuffle(spaced, spaced, [lane // 2 * 2 for lane in range(lanes)])
         odd = function.offset(even, line if node.is_unpacking else 0)
         # Whole vectors, of which half is used, let one instruction do the shuffle.
         to_odd = lanes if node.is_unpacking else 0
-        places = (lane // 2 + lane % 2 * to_odd for lane in range(lanes))
+        places = [lane // 2 + lane % 2 * to_odd for lane in range(lanes)]
         return function.shuffle(function.load(even, lanes), function.load(odd, lanes), places)
 
     def _totals(self, group: Group) -> list[Value]:
