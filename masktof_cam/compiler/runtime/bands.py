@@ -19,6 +19,7 @@ from masktof_cam.compiler.plan.halo_exchange import HaloExchange
 from masktof_cam.compiler.plan.layout import padded_shape, zeros_for_rows
 from masktof_cam.compiler.plan.schedule import Schedule
 from masktof_cam.compiler.plan.stages import border_of
+from masktof_cam.compiler.runtime.images import address_of
 
 #: Seams move from frame to frame, but among few places.
 KEPT_PLANS = 256
@@ -55,7 +56,7 @@ class FrameImages:
         self._images = {**dict(enumerate(inputs, 1)), -1: outputs}
         self.job_words = {
             row * JOB_COLUMNS + StageWord.ADDRESS: array(
-                "q", (image.ctypes.data, *image.shape[1:], image.itemsize == 2)
+                "q", (address_of(image), *image.shape[1:], image.itemsize == 2)
             )
             for row, image in self._images.items()
         }
@@ -66,7 +67,7 @@ class HaloBuffer:
 
     def __init__(self, exchange: HaloExchange) -> None:
         self.exchange, self.rows = exchange, np.empty(exchange.buffer_floats, np.float32)
-        self.job_words = self.rows.ctypes.data, exchange.copies.ctypes.data, len(exchange.copies)
+        self.job_words = address_of(self.rows), address_of(exchange.copies), len(exchange.copies)
         self._notices: queue.SimpleQueue[bool] = queue.SimpleQueue()  # lighter than an Event
 
     def mark_filled(self) -> None:

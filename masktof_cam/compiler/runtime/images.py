@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from typing import Mapping, NamedTuple, Optional
 
 import numpy as np
@@ -17,6 +18,13 @@ _READ_AS_THEY_ARE = np.dtype(np.float32), np.dtype(np.uint16)
 class Result(NamedTuple):
     outputs: np.ndarray  # stacked in the graph's order
     is_finite: bool
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous array. With empty caches, `array.ctypes.data` takes 10 us."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
 
 
 def _checked(node: Input, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
