@@ -29,7 +29,7 @@ _BAD_ARGUMENT, _NOT_FINITE = 1, 2
 _LINE_BYTES, _LANES = 4 * LINE_FLOATS, 8
 _ARGUMENTS = ["i8*", *[FLOAT + "*"] * 4]
 #: Of the net's three outputs.
-_REFINED, _CONFIDENCE = 0, 2
+_REFINED, _CORRECTION, _CONFIDENCE = range(3)
 
 
 class CLibrary(NamedTuple):
@@ -124,32 +124,14 @@ class _Wrapper:
         ]
 
     def _smooth_corners(self, function: Function, image: Value, share: float) -> None:
-        """As `corners.smooth_corners`. A corner that was not computed is not delivered either."""
-        rows, columns = np.divmod(corners.corner_pixels(*self._shape), self._shape[1])
-        results = []
-        for pixels in (rows * self._pitch + columns).tolist():
-            places = [function.offset(image, pixel) for pixel in pixels]
-            depths = [function.load(place) for place in places]
-            one = constant(1, FLOAT)
-            inverses = [
-                function.binary("fdiv", one, function.binary("fadd", d, 1e-6)) for d in depths
-            ]
-            terms = [_dot(function, inverses, row) for row in np.linalg.pinv(corners.PLANE)]
-            offs = [
-                function.binary("fsub", function.binary("fmul", _dot(function, terms, row), mm), 1)
-                for row, mm in zip(corners.PLANE, depths)
-            ]
-            is_flat = constant(1, "i1")
-            for off in offs:
-                is_close = function.compare("olt", function.math("fabs", off), corners.FLAT_SHARE)
-                is_flat = function.binary("and", is_flat, is_close)
-            for place, mm, off in zip(places[: corners.SMOOTHED], depths, offs):
-                off_mm = function.binary("fmul", function.binary("fmul", mm, share), off)
-                results.append(
-                    (function.select(is_flat, function.binary("fsub", mm, off_mm), mm), place)
-                )
-        for result in results:  # only now, as the corners of a small frame overlap
-            function.store(*result)
+        """A corner that was not computed is not delivered either."""
+        function.call(
+            corners.corner_function(self._net.module, "internal"),
+            image,
+            function.offset(image, _CORRECTION * self._plane),
+            function.table(corners.corner_pixels(*self._shape, self._pitch), INDEX),
+            function.table(np.array([share], np.float32), FLOAT),
+        )
 
     def _deliver(
         self, function: Function, plane: Value, image: Value, y: Value, unrefined: Value | None
@@ -169,13 +151,6 @@ class _Wrapper:
                 is_outside = function.compare("ne", function.load(flags, lanes, 1), 0)
                 values = function.select(is_outside, own, values)
             function.store(values, function.offset(image, start, x))
-
-
-def _dot(function: Function, values: list[Value], factors: np.ndarray) -> Value:
-    total = constant(0, FLOAT)
-    for value, factor in zip(values, factors):
-        total = function.math("fma", value, constant(factor, FLOAT), total)
-    return total
 
 
 def _object_file(

@@ -175,7 +175,9 @@ class Refiner:
         amplitude = None if frame.amplitude is None else frame.amplitude[each]
         refined = self._run(frame, frame.depth_mm[each], amplitude)
         if self._corner_share:
-            smooth_corners(refined.depth_mm, refined.correction_mm, self._corner_share)
+            smooth_corners(
+                refined.depth_mm, refined.correction_mm, self._corner_share, self.is_compiled
+            )
         if factor > 1:
             refined = repeated(refined, frame.depth_mm, factor)
         if self._outside is not None:

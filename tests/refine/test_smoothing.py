@@ -5,6 +5,7 @@ from masktof_cam import Frame, MaskTofError, Refiner, StreamInfo
 from masktof_cam.evaluation import protocol, real_lens_protocol
 from masktof_cam.evaluation.real_lens_metrics import score_real_lens
 from masktof_cam.formats.model_files import SHIPPED_MODELS, load_model
+from masktof_cam.refine import corners
 from masktof_cam.simulation.solid_scenes import evaluation_scene
 from tests.helpers import ROOT, clouds
 
@@ -73,3 +74,17 @@ def test_the_images_corners_are_smoothed_unless_they_hold_a_hole_or_an_edge(name
     assert np.abs(refined.depth_mm - wall_mm)[0, ::63].max() < 1.5
     assert refined.depth_mm[-1, ::63] == pytest.approx([1000, 0], abs=0.01)
     assert np.allclose(refined.correction_mm, refined.depth_mm - depth_mm, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(7, 7), (9, 8), (48, 65)])
+@pytest.mark.parametrize("fault_mm", [0, 1000, np.inf])
+def test_compiled_corners_are_those_of_numpy(shape, fault_mm):
+    measured_mm = np.random.default_rng(0).normal(2000, 2, shape).astype(np.float32)
+    if max(shape) > 7:
+        measured_mm[-1, -1] = fault_mm
+    compiled, plain = (np.stack([measured_mm, np.zeros(shape, np.float32)]) for _ in range(2))
+    corners.smooth_corners(*compiled, 0.7, is_compiled=True)
+    with np.errstate(invalid="ignore"):
+        corners.smooth_corners(*plain, 0.7, is_compiled=False)
+    assert np.allclose(compiled, plain, rtol=0, atol=2e-3)
+    assert np.count_nonzero(compiled[1]) == (9 if max(shape) > 7 else 12)
