@@ -70,10 +70,11 @@ def spawn(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def data():
+def data(pytestconfig):
     if not os.environ.get("MASKTOF_DATA"):
         pytest.skip("MASKTOF_DATA does not name the folder of third-party scenes and captures")
-    return Path(os.environ["MASKTOF_DATA"]).resolve()
+    # The first test to ask may have changed the working folder already.
+    return (pytestconfig.invocation_params.dir / os.environ["MASKTOF_DATA"]).resolve()
 
 
 @pytest.fixture(scope="session")
