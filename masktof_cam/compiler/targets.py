@@ -28,7 +28,7 @@ class Target:
 
 
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
-AVX512 = Target("AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 16, 24, 0, 1, False)
+AVX512 = Target("AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 32, 12, 0, 1, False)
 AVX2 = Target(
     "AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, shuffles_slowly=True, divides_quickly=True
 )

@@ -54,6 +54,22 @@ def test_a_window_may_be_one_pixel_high_or_wide(kind, sides):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("target", CPUS, ids=lambda target: target.name)
+def test_a_window_of_the_widest_reach_sees_only_the_border_past_a_row(target):
+    builder = graphs.Builder(0)
+    x, wide = "b", {"dilations": [1, 15], "pads": [0, 15, 0, 15]}
+    for groups in (1, 3, 1):  # the biases leave other values than 0 where a loop overruns
+        kernel = builder.random(3, 3 // groups, 1, 3)
+        x = builder.add("Conv", x, kernel, builder.random(3), group=groups, **wide)
+    model = builder.model(builder.as_output(x))
+    program = CpuProgram(graphs.lowered(model), Layout(640), target)
+    for shape in (16, 16), (16, 48), (16, 624), (16, 640):
+        inputs = graphs.inputs_for(shape)
+        outputs = program.runner(shape, {}).run(inputs).outputs
+        graphs.assert_agrees(outputs, graphs.expected(model, inputs))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(18))
 def test_many_operators_at_any_size_and_on_any_number_of_threads(seed):
     model = graphs.of_many_operators(OPERATORS, seed)
