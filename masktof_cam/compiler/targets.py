@@ -19,6 +19,8 @@ class Target:
     has_max_instruction: bool
     #: Across the middle of a vector. A strided product then takes two taps in one vector.
     shuffles_slowly: bool = False
+    #: Where a vector fills a cache line, so that every unaligned load costs two.
+    aligns_loads: bool = False
     #: Where a division is as quick as refining an estimate of it.
     divides_quickly: bool = False
     #: So that each weight has a fixed address.
@@ -28,7 +30,9 @@ class Target:
 
 
 _X86, _ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
-AVX512 = Target("AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 32, 12, 0, 1, False)
+AVX512 = Target(
+    "AVX-512", _X86, "skylake-avx512", "-prefer-256-bit", 16, 32, 12, 0, 1, False, aligns_loads=True
+)
 AVX2 = Target(
     "AVX2", _X86, "haswell", "", 8, 16, 6, 0, 1, False, shuffles_slowly=True, divides_quickly=True
 )

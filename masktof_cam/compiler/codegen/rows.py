@@ -10,7 +10,7 @@ from masktof_cam.compiler.codegen.ir import FLOAT, Function, Value, constant
 from masktof_cam.compiler.codegen.products import Group, has_paired_taps
 from masktof_cam.compiler.codegen.stage import ONLY_CHANNEL, StageCode
 from masktof_cam.compiler.graph.nodes import Node, Read
-from masktof_cam.compiler.plan.layout import ChannelIndex, Layout, Weights
+from masktof_cam.compiler.plan.layout import MARGIN, ChannelIndex, Layout, Weights
 from masktof_cam.compiler.plan.stages import Stage
 from masktof_cam.compiler.targets import Target
 
@@ -71,9 +71,22 @@ class RowCode(StageCode):
             return self._enlarged(node, channel)
         if node.scale > source.scale:
             return self._every_other(node, channel)
-        channel = channel.plus(node.first_channel)
-        address = self._address(source, node.down, channel, self._x, node.across)
-        return self._function.load(address, self._lanes)
+        return self._shifted(node, channel.plus(node.first_channel))
+
+    def _shifted(self, node: Read, channel: ChannelIndex) -> Value:
+        function, lanes = self._function, self._lanes
+
+        def loaded(across: int) -> Value:
+            address = self._address(node.source, node.down, channel, self._x, across)
+            return function.load(address, lanes)
+
+        # A product uses each load many times, and a shuffle would take a multiplication's turn.
+        if not (self._target.aligns_loads and node.across) or self._stage.has_product:
+            return loaded(node.across)
+        assert lanes <= MARGIN  # so the vector on either side lies within the line
+        left, skipped = divmod(node.across, lanes)
+        both = loaded(left * lanes), loaded((left + 1) * lanes)
+        return function.shuffle(*both, range(skipped, skipped + lanes))
 
     def _strided_address(self, node: Read, channel: ChannelIndex, past_px: int) -> Value:
         """In the source, which has twice the pixels."""
